@@ -1,0 +1,1 @@
+"""Speed, level and power benchmarks. Run each with `python -m benchmarks.NAME`."""

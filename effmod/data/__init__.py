@@ -1,0 +1,1 @@
+"""Matched sets, their validation, and file reading."""

@@ -1,0 +1,143 @@
+"""Read the per-row arguments of `fit`: outcomes, treatment and set labels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from effmod.data._errors import InputError, counted, some
+from effmod.data._types import Bools, Floats, Ints
+
+_TREATMENT_WORDS = {
+    **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y", "treated", "treatment"], True),
+    **dict.fromkeys(["0", "0.0", "false", "f", "no", "n", "control", "untreated"], False),
+}
+_NO_LABEL = ["", ".", "NA", "N/A", "NaN", "nan", "<NA>"]
+
+
+def as_series(values: Any, name: str) -> pd.Series:
+    """Turn a list, an array or a one-column table into a Series indexed by position."""
+    if not isinstance(values, pd.Series):
+        array = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
+        if array.ndim == 2 and array.shape[1] == 1:
+            array = array[:, 0]
+        if array.ndim != 1:
+            raise InputError(f"{name} must hold one value per row; got shape {array.shape}.")
+        values = pd.Series(array, copy=False).infer_objects()
+    return values.reset_index(drop=True)
+
+
+def check_aligned(**arguments: Any) -> None:
+    """Refuse arguments of different lengths, and pandas objects whose indexes differ."""
+    given = {name: value for name, value in arguments.items() if value is not None}
+    lengths = {name: _length(name, value) for name, value in given.items()}
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has {n:,}" for name, n in lengths.items())
+        raise InputError(f"Found inconsistent numbers of samples (rows): {found}.")
+    indexed = [(n, v.index) for n, v in given.items() if isinstance(v, pd.Series | pd.DataFrame)]
+    for name, index in indexed[1:]:
+        if not index.equals(indexed[0][1]):
+            raise InputError(
+                f"The index of {name} differs from the index of {indexed[0][0]}. Align them with "
+                f"{name}.loc[{indexed[0][0]}.index], or pass an array to pair rows by position."
+            )
+
+
+def _length(name: str, value: Any) -> int:
+    shape = getattr(value, "shape", None)
+    if shape is None:
+        shape = (len(value),) if isinstance(value, list | tuple) else np.asarray(value).shape
+    if not shape:
+        raise InputError(f"{name} must hold one value per row, not the single value {value!r}.")
+    return int(shape[0])
+
+
+def as_typed(values: Any) -> Floats:
+    """Widen floats to float64, keeping the decimals as typed: float32 0.1 becomes 0.1."""
+    array = np.asarray(values)
+    if array.dtype not in (np.float16, np.float32):
+        return array.astype(np.float64, copy=False)
+    distinct, inverse = np.unique(array, return_inverse=True)
+    return distinct.astype(str).astype(np.float64)[inverse].reshape(array.shape)
+
+
+def outcome_values(y: Any) -> Floats:
+    """Outcomes as floats, with NaN for the missing ones."""
+    if y is None:
+        raise InputError("fit requires y to be passed, but the target y is None.")
+    if isinstance(y, pd.DataFrame):
+        return np.column_stack([outcome_values(y.iloc[:, j]) for j in range(y.shape[1])])
+    try:
+        array = np.asarray(y)
+    except ValueError:
+        raise InputError("The rows of y differ in length. Pad the short sets with NaN.") from None
+    if array.dtype.kind in "cmM":
+        kind = "Complex data" if array.dtype.kind == "c" else "Dates and durations"
+        raise InputError(f"{kind} not supported: the outcome must be real numbers.")
+    if array.dtype.kind in "biuf":
+        return as_typed(array)
+    cells = pd.Series(array.ravel(), dtype=object)
+    numbers = pd.to_numeric(cells, errors="coerce")
+    words = cells[numbers.isna() & cells.notna()]
+    if len(words):
+        raise InputError(
+            f"The outcome must be numeric, but it holds {some(words.unique())}. "
+            "Code a binary outcome as 0 and 1."
+        )
+    return numbers.to_numpy(dtype=np.float64, na_value=np.nan).reshape(array.shape)
+
+
+def treatment_flags(treatment: Any, treated: object = None) -> Bools:
+    """True for the treated rows. `treated` names the treated value where it is not evident."""
+    column = as_series(treatment, "treatment")
+    name = "The treatment" if column.name is None else f"The treatment {column.name!r}"
+    codes, levels = pd.factorize(column)
+    if (codes < 0).any():
+        raise InputError(
+            f"{name} is missing in {counted(int((codes < 0).sum()), 'row')}. "
+            "Fill it in, or leave those rows out."
+        )
+    words = [_word(level) for level in levels]
+    if treated is None and all(word in _TREATMENT_WORDS for word in words):
+        return np.array([_TREATMENT_WORDS[word] for word in words], dtype=bool)[codes]
+    if len(set(words)) > 2:
+        raise InputError(f"{name} must have two values, but it has {some(sorted(set(words)))}.")
+    shown = some(sorted(str(level) for level in levels))
+    if treated is None:
+        raise InputError(
+            f"{name} has the values {shown}: which is treated? Name it with --treated "
+            "(in Python, prepare_study(..., treated=...)), or code the treatment as 0 and 1."
+        )
+    if _word(treated) not in words:
+        raise InputError(f"{name} never equals {str(treated)!r}; its values are {shown}.")
+    return (np.array(words) == _word(treated))[codes]
+
+
+def _word(value: object) -> str:
+    return str(value).strip().lower().removesuffix(".0")
+
+
+def set_codes(matched_set: Any) -> tuple[Ints, pd.Index]:
+    """Number the sets from 0, with -1 for unmatched rows, and return their labels.
+
+    The numbering follows the labels, in numeric order where they all spell numbers. So it
+    depends neither on row order nor on whether a file stored the labels as text.
+    """
+    codes, found = pd.factorize(as_series(matched_set, "matched_set"))
+    labels = pd.Index(np.asarray(found))
+    if labels.dtype.kind in "biuf":
+        order = np.argsort(labels.to_numpy())
+        renumber = np.empty(len(labels) + 1, dtype=np.intp)
+        renumber[order] = np.arange(len(labels))
+        renumber[-1] = -1
+        return renumber[codes], labels[order]
+    text = np.char.strip(np.array([str(label) for label in labels.tolist()], dtype=str))
+    matched = ~(np.isin(text, _NO_LABEL) | np.char.endswith(text, ".NA"))
+    distinct, inverse = np.unique(text[matched], return_inverse=True)
+    try:
+        order = np.argsort(np.array(distinct.tolist(), dtype=np.float64), kind="stable")
+    except ValueError:
+        order = np.arange(len(distinct))
+    renumber = np.full(len(labels) + 1, -1, dtype=np.intp)
+    renumber[np.flatnonzero(matched)] = np.argsort(order)[inverse]
+    return renumber[codes], pd.Index(distinct[order])

@@ -1,0 +1,1 @@
+"""The splitter, subgroup trees and the estimators that find subgroups."""

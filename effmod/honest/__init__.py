@@ -1,0 +1,1 @@
+"""Estimators that split the sets, discover subgroups and test them."""

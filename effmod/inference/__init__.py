@@ -1,0 +1,1 @@
+"""Scores, bounds under hidden bias and the submax test."""

@@ -1,0 +1,1 @@
+"""Optimal matching and covariate balance."""

@@ -1,0 +1,1 @@
+"""Text and HTML summaries, and plots."""

@@ -1,0 +1,1 @@
+"""Simulation designs, power and example studies."""
