@@ -1,54 +1,161 @@
-"""The distribution of the largest of several linear forms in independent normals."""
+"""The distribution of the largest of several linear forms in independent normal cells."""
+
+import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import optimize, special
+
+from effmod.data._types import Bools, Floats
+from effmod.inference._family import Family, family_of
+from effmod.inference._nested import NestedTail
+from effmod.inference._overlapping import OverlappingTail
+
+Tail = Callable[[float], float]
+
+# Contrasts grow as the square of the subgroups. Beyond this many, a conservative bound is used.
+MOST_CONTRASTED = 64
 
 
 class MaxNormal:
-    """The distribution of the largest entry of `forms @ Z`, for standard normal Z."""
+    """The distribution of a maximum of centred normal variables.
 
-    def __init__(self, forms: NDArray[np.float64]) -> None:
-        left, spread, _ = np.linalg.svd(forms, full_matrices=False)
-        keep = spread > 1e-7 * spread[0]
-        self._rank = int(keep.sum())
-        self._scales = np.linalg.norm(forms, axis=1)
-        directions = np.random.default_rng(0).normal(size=(self._rank, 8192))
-        directions /= np.linalg.norm(directions, axis=0)
-        reach = np.sort(((left[:, keep] * spread[keep]) @ directions).max(axis=0))
-        self._reach = reach.reshape(256, -1).mean(axis=1)
+    `tail` approximates P(max > c), and `scales` are the variables' standard deviations.
+    """
+
+    def __init__(self, tail: Tail, scales: Floats) -> None:
+        self._tail, self._scales = tail, scales
 
     def sf(self, c: float) -> float:
-        """P(max > c)."""
-        single = special.ndtr(-c / self._scales)
-        reach = self._reach[self._reach > 0]
-        tail = special.chdtrc(self._rank, (max(c, 0) / reach) ** 2).sum() / 256
-        return float(np.clip(tail, single.max(), min(single.sum(), 1)))
+        """P(max > c), between the single-test and Bonferroni values."""
+        if math.isnan(c):
+            return math.nan
+        with np.errstate(over="ignore"):
+            singles = special.ndtr(-c / self._scales)
+        least, most = float(singles.max()), min(float(singles.sum()), 1.0)
+        return least if least == most else min(max(float(self._tail(float(c))), least), most)
 
     def isf(self, level: float) -> float:
-        """The c with P(max > c) = level."""
-        return float(optimize.brentq(lambda c: self.sf(c) - level, -40, 40, xtol=1e-12))
+        """The c at which `sf` equals `level`."""
+        if not 0 < level < 1:
+            raise ValueError(f"The level must lie strictly between 0 and 1; got {level}.")
+        target, scale = -float(special.ndtri(level)), float(self._scales.max())
+
+        def excess(c: float) -> float:
+            # As a normal quantile the tail is nearly linear in c, so secants converge at once.
+            return min(max(-float(special.ndtri(self.sf(c))), -40.0), 40.0) - target
+
+        low = min(scale * target, 0.0) if level >= 0.5 else scale * target
+        high = -scale * float(special.ndtri(level / len(self._scales)))
+        c, slope = high, 1.2 / scale
+        miss = excess(c)
+        for _ in range(8):
+            if abs(miss) < 2e-11:
+                return c
+            following = c - miss / slope
+            if not low <= following <= high or following == c:
+                break
+            previous, miss = miss, excess(following)
+            c, slope = following, (miss - previous) / (following - c)
+            if slope <= 0:
+                break
+        return float(optimize.brentq(excess, low - 1e-6, max(high, 0.0) + 1e-6, xtol=1e-13))
 
 
 def max_of_deviates(comparisons: ArrayLike, variances: ArrayLike) -> MaxNormal:
-    """The one-sided distribution of the largest standardised subgroup sum."""
-    forms = np.asarray(comparisons, dtype=bool) * np.sqrt(variances)
-    forms = np.unique(forms[forms.any(axis=1)], axis=0)
-    if not len(forms):
-        return MaxNormal(np.ones((1, 1)))
-    return MaxNormal(forms / np.linalg.norm(forms, axis=1, keepdims=True))
+    """The one-sided distribution of the largest standardised subgroup sum.
+
+    `comparisons` has a row for each subgroup and a column for each cell, and `variances` a value
+    for each cell. Subgroups with no variance take no part and duplicates count once. With none
+    left, the result is one standard normal.
+    """
+    comparisons, variances = _checked(comparisons, variances)
+    family = family_of(comparisons & (variances > 0))
+    if len(family) <= 1:
+        return MaxNormal(_normal_tail, np.ones(1))
+    tails = [_block_tail(block, variances) for block in family.blocks if len(block) > 1]
+    n_alone = len(family.blocks) - len(tails)
+    return MaxNormal(partial(_any_of, tails, n_alone), np.ones(len(family)))
 
 
 def max_of_contrasts(
     comparisons: ArrayLike, variances: ArrayLike, slopes: ArrayLike
 ) -> MaxNormal | None:
-    """The distribution of the largest absolute deviate once a common shift is minimised out."""
-    rows = np.unique(np.asarray(comparisons, dtype=bool), axis=0)
-    rows = rows[rows @ np.asarray(variances) > 0]
-    if len(rows) < 2:
+    """The distribution of the largest absolute deviate, minimised over a common shift.
+
+    If deviate k is Z_k - t / w_k, where w_k is its standard deviation over its slope, the minimum
+    over t is the largest (w_k Z_k - w_l Z_l) / (w_k + w_l). A cell with no variance still adds its
+    slope. The result is None if fewer than two distinct subgroups have any variance.
+
+    With more than `MOST_CONTRASTED` subgroups the result is an upper bound: that of t = 0.
+    """
+    comparisons, variances = _checked(comparisons, variances)
+    slopes = np.asarray(slopes, dtype=float)
+    if slopes.shape != variances.shape or not (np.isfinite(slopes) & (slopes > 0)).all():
+        raise ValueError("Every cell needs a finite, positive slope.")
+    varying = comparisons & (variances > 0)
+    if len(family_of(varying)) < 2:
         return None
-    forms = rows * np.sqrt(variances) / (rows @ np.asarray(slopes, dtype=float))[:, None]
-    weights = np.linalg.norm(forms, axis=1)
-    first, second = np.nonzero(~np.eye(len(rows), dtype=bool))
-    contrasts = (forms[first] - forms[second]) / (weights[first] + weights[second])[:, None]
-    return MaxNormal(contrasts[contrasts.any(axis=1)]) if contrasts.any() else None
+    # Subgroups that differ only by cells with no variance have one Z but different w: both count.
+    family = family_of(comparisons[varying.any(axis=1)])
+    if len(family) > MOST_CONTRASTED:
+        one_sided = max_of_deviates(comparisons, variances)
+        return MaxNormal(lambda c: 2 * one_sided.sf(c), np.ones(2 * len(family)))
+    forms = _contrasts(family, variances, slopes)
+    scales = np.sqrt((forms**2).sum(axis=1))
+    if not scales.any():
+        return None
+    if forms.shape[1] == 1:
+        scale = scales.max()
+        return MaxNormal(lambda c: 2 * _normal_tail(c / scale), np.full(2, scale))
+    tail = OverlappingTail(forms[scales > 0], mirrored=True)
+    return MaxNormal(tail, np.tile(scales[scales > 0], 2))
+
+
+def _checked(comparisons: ArrayLike, variances: ArrayLike) -> tuple[Bools, Floats]:
+    rows, values = np.asarray(comparisons, dtype=bool), np.asarray(variances, dtype=float)
+    if rows.ndim != 2 or values.shape != rows.shape[1:]:
+        raise ValueError("Give a row of comparisons per subgroup and a variance per column.")
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise ValueError("Every cell needs a finite, non-negative variance.")
+    return rows, values / (values.max(initial=0.0) or 1.0)
+
+
+def _normal_tail(c: float) -> float:
+    return float(special.ndtr(-c))
+
+
+def _block_tail(block: Family, variances: Floats) -> Tail:
+    if block.children is None:
+        return OverlappingTail(block.factor(variances), mirrored=False)
+    return NestedTail(block.children, block.own_variances(variances).tolist())
+
+
+def _any_of(tails: list[Tail], n_alone: int, c: float) -> float:
+    """P(max > c) over independent blocks and `n_alone` independent standard normals."""
+    log_none = n_alone * float(special.log_ndtr(c))
+    for tail in tails:
+        chance = tail(c)
+        if chance >= 1:
+            return 1.0
+        log_none += math.log1p(-chance)
+    return -math.expm1(log_none)
+
+
+def _contrasts(family: Family, variances: Floats, slopes: Floats) -> Floats:
+    """One form for each unordered pair of subgroups, in as few dimensions as they span."""
+    weights = np.sqrt(family.totals(variances)) / family.totals(slopes)
+    shifts = family.factor(variances) * weights[:, None]
+    order = np.arange(len(family))
+    first, second = np.nonzero(order[:, None] < order)
+    forms = (shifts[first] - shifts[second]) / (weights[first] + weights[second])[:, None]
+    # A common shift moves no contrast. Reflect its direction onto the first axis and drop that.
+    spreads, axes = np.linalg.eigh(np.einsum("ki,kj->ij", forms, forms))
+    if spreads[0] > 1e-12 * spreads[-1]:
+        return forms
+    mirror = axes[:, 0] * math.copysign(1, axes[0, 0])
+    mirror[0] += 1
+    along = np.einsum("ki,i->k", forms, mirror) / mirror[0]
+    return forms[:, 1:] - along[:, None] * mirror[1:]
