@@ -1,0 +1,221 @@
+"""What all tree discoverers share: reading the data, and using the fitted tree."""
+
+from abc import ABCMeta, abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from effmod.data._covariates import Covariate, as_table, column_names, labelled_like, read_column
+from effmod.data._errors import InputError
+from effmod.data._honesty import fingerprint
+from effmod.data._set_level import set_level
+from effmod.data._sets import MatchedSets, matched_sets
+from effmod.data._types import Floats, Ints
+from effmod.discovery._bins import Binned, Step, bin_column, build_tree
+from effmod.discovery._grow import Limits, grow
+from effmod.discovery._prune import cross_validated_steps, with_min_leaves
+from effmod.discovery._response import scaled_ranks, standardized, tied_differences
+from effmod.discovery._settings import check_whole, random_stream
+from effmod.discovery._tree import SubgroupTree, covariate_tags
+from effmod.discovery._tree_json import MAX_LEAVES
+
+MAX_FOLDS = 100
+
+_SEARCH_ON_PEOPLE = (
+    "In cross-validation, folds must keep sets whole: give the search to SubgroupDiscovery as its "
+    "discoverer, or enable metadata routing and use cv=GroupKFold() with groups=matched_set."
+)
+
+
+class NodeTransformer(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
+    """An estimator whose fit ends in `tree_`, and whose output is the tree's node columns."""
+
+    __metadata_request__fit: ClassVar = {"treatment": True, "matched_set": True}
+    __metadata_request__transform: ClassVar = {"matched_set": True}
+    __metadata_request__predict: ClassVar = {"matched_set": True}
+
+    tree_: SubgroupTree
+
+    @abstractmethod
+    def fit(self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None) -> Self: ...
+
+    @abstractmethod
+    def apply(self, X: Any, matched_set: Any = None) -> Ints: ...
+
+    def transform(self, X: Any, matched_set: Any = None) -> Any:
+        """A 0/1 column for each node but the root; the arguments are those of `apply`.
+
+        Returns a DataFrame with the rules as column names for a DataFrame, else an array.
+        """
+        leaves = self.apply(X, matched_set)
+        members = self.tree_._output(leaves).astype(np.int32)
+        return labelled_like(X, members, self.get_feature_names_out())
+
+    def fit_transform(
+        self, X: Any, y: Any = None, *, treatment: Any = None, matched_set: Any = None
+    ) -> Any:
+        """`fit`, then `transform` with the same set labels."""
+        self.fit(X, y, treatment=treatment, matched_set=matched_set)
+        return self.transform(X, matched_set)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """The rule of each node but the root."""
+        check_is_fitted(self, "tree_")
+        names = dict(zip(input_names(self), input_names(self, input_features), strict=True))
+        tree = self.tree_
+        if input_features is not None and set(tree.features_used) <= set(names):
+            tree = tree._renamed(names)
+        return np.array(tree._rules()[1:], dtype=object)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = covariate_tags(super().__sklearn_tags__())
+        tags.target_tags.required = True
+        return tags
+
+
+def input_names(fitted: Any, input_features: Any = None) -> list[str]:
+    """The names of a fitted estimator's columns, or `input_features` if they agree with them."""
+    seen = getattr(fitted, "feature_names_in_", None)
+    if input_features is None:
+        return [f"x{j}" for j in range(fitted.n_features_in_)] if seen is None else list(seen)
+    if seen is not None and list(input_features) != list(seen):
+        raise InputError("input_features is not equal to feature_names_in_.")
+    if len(input_features) != fitted.n_features_in_:
+        raise InputError(
+            "input_features should have length equal to the number of features "
+            f"({fitted.n_features_in_}); got {len(input_features)}."
+        )
+    return [str(name) for name in input_features]
+
+
+class TreeDiscoverer(NodeTransformer):
+    """A discoverer; subclasses say how the splits are found."""
+
+    __metadata_request__score: ClassVar = {"treatment": True, "matched_set": True}
+
+    target: str
+    min_leaves: int
+    max_leaves: int
+    min_sets_leaf: int
+    random_state: Any
+
+    @abstractmethod
+    def _check_settings(self) -> None: ...
+
+    @abstractmethod
+    def _find_steps(
+        self, columns: list[Binned], values: dict[str, Covariate], response: Floats
+    ) -> dict[int, Step]: ...
+
+    def fit(self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None) -> Self:
+        """Grow the tree on all the given sets, which then cannot also test it.
+
+        Parameters
+        ----------
+        X : table
+            Covariates, with a row per set or a row per person.
+        y : array-like
+            With a row per set, the treated-minus-control differences, or the outcomes with the
+            treated first and NaN for padding. With a row per person, the outcomes.
+        treatment, matched_set : array-like, optional
+            With a row per person, who was treated and each row's set.
+        """
+        if self.target not in ("rank", "difference"):
+            raise InputError(f"target must be 'rank' or 'difference'; got {self.target!r}.")
+        check_whole("max_leaves", self.max_leaves, 1, MAX_LEAVES)
+        check_whole("min_leaves", self.min_leaves, 1, self.max_leaves)
+        check_whole("min_sets_leaf", self.min_sets_leaf, 1)
+        self._check_settings()
+        table = as_table(X)
+        sets = _whole_sets(table, y, treatment, matched_set)
+        validate_data(self, table, y, skip_check_array=True)
+        table = set_level(table, sets)
+        values = {name: read_column(table, j, name) for j, name in enumerate(column_names(table))}
+        # Ties between splits go to the first column, so the order is that of the names.
+        columns = [bin_column(name, values[name], self.min_sets_leaf) for name in sorted(values)]
+        columns = [binned for binned in columns if binned.codes.min() < binned.codes.max()]
+        ranks = scaled_ranks(sets)
+        response = standardized(ranks if self.target == "rank" else tied_differences(sets))
+        splittable = columns and response.any() and sets.n_sets >= 2 * self.min_sets_leaf
+        steps = self._find_steps(columns, values, response) if splittable else {}
+        self.tree_ = build_tree(steps if self.max_leaves > 1 else {}, (fingerprint(sets),))
+
+        leaves = self.tree_._leaves(values, sets.n_sets)
+        sizes = np.bincount(leaves).clip(min=1)
+        self._leaf_differences = np.bincount(leaves, sets.differences()) / sizes
+        self._leaf_ranks = np.bincount(leaves, ranks) / sizes
+        self._fitted_on_people = sets.rows is not None
+        return self
+
+    def apply(self, X: Any, matched_set: Any = None) -> Ints:
+        """Each row's leaf, as its position in ``tree_.nodes``.
+
+        Parameters
+        ----------
+        X : table
+            Covariates, with the columns seen in `fit`.
+        matched_set : array-like, optional
+            Each row's set. The members of a set then go together, by the set's covariates.
+        """
+        check_is_fitted(self, "tree_")
+        table = as_table(X)
+        validate_data(self, table, reset=False, skip_check_array=True)
+        return self.tree_._route(table, input_names(self), matched_set)
+
+    def predict(self, X: Any, matched_set: Any = None) -> Floats:
+        """The mean difference in each row's leaf, among the sets that grew the tree.
+
+        Those sets chose the leaves, so the means exaggerate how much the leaves differ.
+        `SubgroupDiscovery.predict` estimates the effects on the holdout.
+        """
+        leaves = self.apply(X, matched_set)
+        return self._leaf_differences[leaves]
+
+    def score(self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None) -> float:
+        """How well the leaves predict the ranks of new sets' differences, as an R².
+
+        A bare root scores 0. The measure is the same for every setting, `target` included,
+        so a search can compare them. The arguments are those of `fit`.
+        """
+        leaves = self.apply(X, matched_set)
+        if self._fitted_on_people and matched_set is None and np.ndim(y) == 1:
+            raise InputError(
+                "This discoverer was fitted on a row per person, so score needs treatment and "
+                f"matched_set too. {_SEARCH_ON_PEOPLE}"
+            )
+        sets = _whole_sets(X, y, treatment, matched_set)
+        if sets.rows is not None:
+            leaves = leaves[sets.rows[sets.offsets[:-1]]]
+        ranks = scaled_ranks(sets)
+        error = np.sum((ranks - self._leaf_ranks[leaves]) ** 2)
+        return float(1 - error / np.sum(ranks**2)) if ranks.any() else 0.0
+
+
+def _whole_sets(X: Any, y: Any, treatment: Any, matched_set: Any) -> MatchedSets:
+    try:
+        return matched_sets(X, y, treatment, matched_set)
+    except InputError as error:
+        if "no treated or no control" in str(error):
+            raise InputError(f"{error} {_SEARCH_ON_PEOPLE}") from None
+        raise
+
+
+def pruned_steps(
+    columns: list[Binned],
+    response: Floats,
+    limits: Limits,
+    cv: int,
+    random_state: Any,
+    n_holdout: int | None = None,
+) -> dict[int, Step]:
+    """Grow and prune by least squares or, given `n_holdout`, by the honest criterion."""
+    if limits.min_leaves == limits.max_leaves:
+        ones = np.ones(len(response), dtype=np.intp)
+        return dict(enumerate(grow(columns, response, ones, 0, limits, n_holdout).steps))
+    n_folds = min(cv, len(response))
+    folds = random_stream(random_state, "fold").permutation(len(response)) % n_folds
+    grown = grow(columns, response, folds, n_folds, limits, n_holdout)
+    kept = with_min_leaves(cross_validated_steps(grown, n_holdout), limits.min_leaves)
+    return {t: grown.steps[t] for t in kept}

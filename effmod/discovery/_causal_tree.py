@@ -1,0 +1,89 @@
+"""The causal tree of Athey and Imbens, for matched sets."""
+
+from typing import Any
+
+from effmod.data._covariates import Covariate
+from effmod.data._types import Floats
+from effmod.discovery._base import MAX_FOLDS, TreeDiscoverer, pruned_steps
+from effmod.discovery._bins import Binned, Step
+from effmod.discovery._grow import Limits
+from effmod.discovery._settings import check_whole
+
+
+class CausalTreeDiscoverer(TreeDiscoverer):
+    """Find subgroups with Athey and Imbens's honest causal tree.
+
+    Growing and cross-validated pruning both maximise
+
+        Σ (n / N) τ̂² - (1 / N + 1 / N_holdout) Σ s²,
+
+    where a leaf has n of the N sets, with mean difference τ̂ and variance s². The criterion allows
+    for the holdout estimating the effects afresh, so it keeps more splits than `CARTDiscoverer`.
+
+    Parameters
+    ----------
+    target : {"rank", "difference"}, default="rank"
+        Grow on the ranks of the sets' differences, which withstands heavy tails, or on the
+        differences themselves, as Lee, Small and Dominici do.
+    min_leaves : int, default=2
+        Keep the best splits up to this many leaves, even if pruning would drop them.
+    max_leaves : int, default=16
+        Stop growing at this many leaves; at most 257.
+    min_sets_leaf : int, default=20
+        The fewest sets in a leaf. A leaf needs two in any case, to have a variance.
+    cv : int, default=5
+        The number of folds for pruning.
+    n_holdout : int, optional
+        The number of sets that will test the tree. Left out, `SubgroupDiscovery` supplies it;
+        elsewhere it is taken to be N.
+    random_state : int, optional
+        The seed for the folds. Left out, `SubgroupDiscovery` supplies its own.
+
+    Attributes
+    ----------
+    tree_ : SubgroupTree
+        The subgroups found.
+
+    References
+    ----------
+    S. Athey and G. Imbens, "Recursive partitioning for heterogeneous causal effects".
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> X = pd.DataFrame({"male": [0, 1] * 50, "age": range(100)})
+    >>> discoverer = CausalTreeDiscoverer(random_state=0).fit(X, [0, 2] * 50)
+    >>> discoverer.get_feature_names_out().tolist()
+    ['male = 0', 'male = 1']
+    """
+
+    def __init__(
+        self,
+        *,
+        target: str = "rank",
+        min_leaves: int = 2,
+        max_leaves: int = 16,
+        min_sets_leaf: int = 20,
+        cv: int = 5,
+        n_holdout: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.target = target
+        self.min_leaves = min_leaves
+        self.max_leaves = max_leaves
+        self.min_sets_leaf = min_sets_leaf
+        self.cv = cv
+        self.n_holdout = n_holdout
+        self.random_state = random_state
+
+    def _check_settings(self) -> None:
+        check_whole("cv", self.cv, 2, MAX_FOLDS)
+        if self.n_holdout is not None:
+            check_whole("n_holdout", self.n_holdout, 1)
+
+    def _find_steps(
+        self, columns: list[Binned], values: dict[str, Covariate], response: Floats
+    ) -> dict[int, Step]:
+        limits = Limits(self.min_leaves, self.max_leaves, max(self.min_sets_leaf, 2))
+        n_holdout = self.n_holdout or len(response)
+        return pruned_steps(columns, response, limits, self.cv, self.random_state, n_holdout)

@@ -1,0 +1,151 @@
+"""Grow the tree on all sets and the trees of all folds together, best split first.
+
+Growing them in step lets each array operation serve every tree. Tree k leaves out fold k, and
+the last tree leaves out nothing. A leaf lives in a slot: at step t the left child takes over its
+parent's slot, and the right child takes slot t + 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from effmod.data._types import Floats, Ints
+from effmod.discovery._bins import Binned, Step
+from effmod.discovery._histograms import TIE, Cells, Layout, best_splits, first_best, pool
+
+# Cells are handled in blocks of about this many numbers, which bounds the memory.
+_BLOCK = 500_000
+
+
+class Limits(NamedTuple):
+    min_leaves: int
+    max_leaves: int
+    min_sets_leaf: int
+
+
+class Grown(NamedTuple):
+    """Unpruned trees."""
+
+    steps: list[Step]  # of the tree on all sets
+    nodes: list[list[int]]  # for each tree, the node split at each of its steps
+    gains: Floats  # by (tree, step)
+    #: Sums over the sets that grew each fold's tree and over the fold itself, by
+    #: (kind of sum, fold, step, side); the sides are left, right and both.
+    training: Floats
+    held_out: Floats
+
+
+def grow(
+    columns: list[Binned],
+    response: Floats,
+    folds: Ints,
+    n_folds: int,
+    limits: Limits,
+    n_holdout: int | None,
+) -> Grown:
+    """Grow by least squares or, given `n_holdout`, by the honest criterion.
+
+    Ties go to the first column. With no folds, `folds` must hold only ones.
+    """
+    layout = Layout(columns)
+    cells = pool(layout, response, folds)
+    n_trees, trees = n_folds + 1, np.arange(n_folds + 1)
+    n_sums = 3 if n_holdout or layout.wide_factors else 2
+    shape = (n_sums, n_trees, layout.n_bins)
+    size = max(_BLOCK // (n_trees * len(layout.segments)), 4096)
+    blocks = [slice(start, start + size) for start in range(0, len(cells.folds), size)]
+
+    sums = np.empty((n_sums, limits.max_leaves, n_trees, layout.n_bins))
+    sums[:, 0] = _root_histograms(cells, blocks, shape)
+    n_sets = np.tile(sums[0, 0, :, layout.span(0)].sum(axis=1), 2)
+    penalty = 1 / n_sets + 1 / n_holdout if n_holdout else None
+    gains = np.full((n_trees, limits.max_leaves), -np.inf)
+    cuts, larger_left = np.zeros(gains.shape, dtype=np.intp), np.zeros(gains.shape, dtype=bool)
+    slot_of = np.zeros((n_trees, len(cells.folds)), dtype=np.int16)
+    children = np.concatenate([sums[:, 0], sums[:, 0]], axis=1)
+    slots: Ints = np.zeros(n_trees, dtype=np.intp)
+    taken: list[Ints] = []
+    taken_gains, full_tree = [], []
+
+    for t in range(limits.max_leaves - 1):
+        found = best_splits(children, layout, n_sets, penalty, limits.min_sets_leaf)
+        for table, values in zip((gains, cuts, larger_left), found, strict=True):
+            table[trees, slots], table[:, t] = values[:n_trees], values[n_trees:]
+        slots = first_best(gains)
+        gain, cut, keep_left = gains[trees, slots], cuts[trees, slots], larger_left[trees, slots]
+        growing = gain > (TIE if t + 1 >= limits.min_leaves else -np.inf)
+        if taken:
+            growing &= taken[-1] >= 0
+        if not growing.any():
+            break
+        taken.append(np.where(growing, slots, -1))
+        taken_gains.append(gain)
+
+        parent, segment = sums[:, slots, trees], layout.segment_of[cut]
+        left = layout.left_bins(parent, cut, keep_left)
+        if growing[-1]:
+            full_tree.append((segment[-1], left[-1], parent[0, -1].copy()))
+        # Only the smaller child is summed; the larger is what remains of the parent.
+        smaller = np.zeros(shape)
+        chosen = taken[-1].astype(np.int16)[:, None]
+        for block in blocks:
+            tree, cell = np.nonzero(slot_of[:, block] == chosen)
+            cell += block.start
+            right = ~left[tree, cells.bins[cell, segment[tree]]]
+            slot_of[tree[right], cell[right]] = t + 1
+            counted = (right == keep_left[tree]) & (cells.folds[cell] != tree)
+            smaller += cells.histograms(cell[counted], tree[counted], shape)
+        on_left = np.where(keep_left[:, None], parent - smaller, smaller)
+        children = np.concatenate([on_left, parent - on_left], axis=1)
+        sums[:, slots, trees], sums[:, t + 1] = on_left, children[:, n_trees:]
+
+    history = np.array(taken, dtype=np.intp).reshape(len(taken), n_trees)
+    nodes = [_split_nodes(row) for row in history.T.tolist()]
+    steps = [_step(layout, node, *made) for node, made in zip(nodes[-1], full_tree, strict=True)]
+    by_step = _sums_by_step(cells, slot_of[:-1], history[:, :-1])
+    return Grown(steps, nodes, np.reshape(taken_gains, history.shape).T, *by_step)
+
+
+def _root_histograms(cells: Cells, blocks: list[slice], shape: tuple[int, int, int]) -> Floats:
+    by_fold = np.zeros((shape[0], shape[1] + 1, shape[2]))
+    index = np.arange(len(cells.folds))
+    for block in blocks:
+        by_fold += cells.histograms(index[block], cells.folds[block], by_fold.shape)
+    return by_fold.sum(axis=1, keepdims=True) - by_fold[:, :-1]
+
+
+def _split_nodes(slots: list[int]) -> list[int]:
+    """Turn the slot split at each step into the number of its node."""
+    node_in, nodes = [0], []
+    for t, slot in enumerate(slots):
+        if slot < 0:
+            break
+        nodes.append(node_in[slot])
+        node_in[slot] = 2 * t + 1
+        node_in.append(2 * t + 2)
+    return nodes
+
+
+def _step(layout: Layout, node: int, segment: int, left: np.ndarray, counts: Floats) -> Step:
+    binned, shift = layout.segments[segment]
+    left, counts = left[layout.span(segment)], counts[layout.span(segment)]
+    if shift:
+        left, counts = np.roll(left, -1), np.roll(counts, -1)
+    return Step(node, binned, left, counts)
+
+
+def _sums_by_step(cells: Cells, slot_of: Ints, history: Ints) -> tuple[Floats, Floats]:
+    """Add up the leaves of each fold's tree, undoing the steps from the last."""
+    n_steps, n_folds = history.shape
+    leaves = np.empty((3, n_folds, 2 * n_steps + 2))
+    for fold, slots in enumerate(slot_of):
+        index = 2 * slots + (cells.folds == fold)
+        leaves[:, fold] = [np.bincount(index, w, leaves.shape[2]) for w in cells.sums]
+    leaves = leaves.reshape(3, n_folds, n_steps + 1, 2)
+    folds, sides = np.arange(n_folds), np.empty((3, n_folds, n_steps, 3, 2))
+    for t in reversed(range(n_steps)):
+        # A tree that had stopped growing has nothing in slot t + 1.
+        left, right = leaves[:, folds, history[t]], leaves[:, :, t + 1]
+        sides[:, :, t, 0], sides[:, :, t, 1] = left, right
+        leaves[:, folds, history[t]] = sides[:, :, t, 2] = left + right
+    return sides[..., 0], sides[..., 1]

@@ -1,0 +1,38 @@
+"""Checks of constructor arguments, and seeds."""
+
+import secrets
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from effmod.data._errors import InputError
+
+
+def is_whole(value: Any) -> bool:
+    """Whether the value is an integer and not a boolean."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def check_whole(name: str, value: Any, lowest: int, highest: int | None = None) -> None:
+    """Refuse a setting that is not a whole number within its limits."""
+    if not is_whole(value) or value < lowest or (highest is not None and value > highest):
+        limits = f"of at least {lowest}" if highest is None else f"from {lowest} to {highest}"
+        raise InputError(f"{name} must be a whole number {limits}; got {value!r}.")
+
+
+def resolve_seed(random_state: Any) -> int:
+    """Turn `random_state` into an integer seed, drawing one where there is none."""
+    if random_state is None:
+        return secrets.randbits(31)
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31 - 1))
+    check_whole("random_state", random_state, 0, 2**32 - 1)
+    return int(random_state)
+
+
+def random_stream(random_state: Any, purpose: str) -> np.random.Generator:
+    """A stream for one purpose, unrelated to `default_rng(seed)`, which may have made the data."""
+    return np.random.default_rng([resolve_seed(random_state), int.from_bytes(purpose.encode())])

@@ -1,0 +1,276 @@
+"""A tree of subgroups, as plain rules."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin
+
+from effmod.data._covariates import (
+    Covariate,
+    Table,
+    as_levels,
+    as_numbers,
+    as_table,
+    column_names,
+    has_names,
+    labelled_like,
+    read_column,
+)
+from effmod.data._errors import InputError, some
+from effmod.data._honesty import record_output
+from effmod.data._set_level import set_level_by_label
+from effmod.data._types import Bools, Ints
+from effmod.discovery._rules import Column, Region, Split, made_unique, rule_text
+from effmod.discovery._tree_json import dump_tree, load_tree
+
+ROOT_NAME = "everyone"
+
+
+class SubgroupTree(TransformerMixin, BaseEstimator):
+    """Nested subgroups, defined by rules on the covariates.
+
+    Get one from a fitted discoverer's ``tree_`` or from `from_json`; the constructor's arguments
+    are internal. A tree holds no outcomes, and its splits never change. It is also a transformer
+    that needs no fitting, so ``make_pipeline(tree, SubmaxTest())`` tests it on new data.
+
+    Rules mention missing values and unlisted levels only where the data had some. The tree
+    routes them in any case, and ``print(tree)`` says where.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from effmod import CARTDiscoverer
+    >>> X = pd.DataFrame({"age": [30, 40, 50, 60] * 20})
+    >>> tree = CARTDiscoverer(random_state=0).fit(X, [0, 0, 5, 5] * 20).tree_
+    >>> tree.nodes["rule"].tolist()
+    ['everyone', 'age ≤ 40', 'age > 40']
+    >>> SubgroupTree.from_json(tree.to_json()).membership(pd.DataFrame({"age": [35, 70]}))
+       age ≤ 40  age > 40
+    0      True     False
+    1     False      True
+    """
+
+    __metadata_request__fit: ClassVar = {"treatment": True, "matched_set": True}
+    __metadata_request__transform: ClassVar = {"matched_set": True}
+
+    def __init__(
+        self,
+        *,
+        columns: tuple[Column, ...] = (),
+        splits: tuple[Split | None, ...] = (None,),
+        grown_on: tuple[bytes, ...] = (),
+    ) -> None:
+        self.columns = columns  # those split on, by name
+        self.splits = splits  # in preorder, with None for a leaf
+        self.grown_on = grown_on  # fingerprints of outcomes that cannot test this tree
+
+    @property
+    def n_leaves(self) -> int:
+        """The number of leaves."""
+        return (len(self.splits) + 1) // 2
+
+    @property
+    def features_used(self) -> list[str]:
+        """The names of the covariates that the tree splits on, from the root down."""
+        return list(dict.fromkeys(split.column for split in self.splits if split))
+
+    @property
+    def nodes(self) -> pd.DataFrame:
+        """A row per node, in preorder with the root first.
+
+        The columns are ``parent`` (-1 for the root), ``depth``, ``is_leaf``, ``condition`` (the
+        last split alone) and ``rule`` (all the splits, merged).
+        """
+        parents, depths, conditions = self._parents(), [0], [ROOT_NAME]
+        columns, regions = {column.name: column for column in self.columns}, self._regions()
+        for node, parent in enumerate(parents[1:], start=1):
+            split = self.splits[parent]
+            assert split is not None
+            name = split.column
+            alone = Region().cut(split, node == parent + 1)
+            # Levels and missing values that an earlier split sent elsewhere would only mislead.
+            region = replace(regions[node][name], low=alone.low, high=alone.high)
+            conditions.append(rule_text({name: region}, columns))
+            depths.append(depths[parent] + 1)
+        table = {"parent": parents, "depth": depths, "is_leaf": [not s for s in self.splits]}
+        frame = pd.DataFrame({**table, "condition": conditions, "rule": self._rules()})
+        return frame.rename_axis("node")
+
+    def apply(self, X: Any, matched_set: Any = None) -> Ints:
+        """Each row's leaf, as its position in `nodes`.
+
+        Parameters
+        ----------
+        X : table
+            Covariates. Columns are found by name, and others are ignored.
+        matched_set : array-like, optional
+            Each row's set. The members of a set then go together, by the set's covariates.
+        """
+        table = as_table(X)
+        return self._route(table, column_names(table), matched_set)
+
+    def membership(self, X: Any, matched_set: Any = None) -> Any:
+        """Whether each row is in each node but the root; the arguments are those of `apply`.
+
+        Returns a DataFrame with the rules as column names for a DataFrame, else an array.
+        """
+        return labelled_like(X, self._output(self.apply(X, matched_set)), self._rules()[1:])
+
+    def to_json(self) -> str:
+        """The tree as JSON text, to register it before it is tested."""
+        return dump_tree(self.columns, self.splits, self._parents())
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Self:
+        """Read the text that `to_json` wrote: at most 257 leaves, so a depth of at most 256."""
+        columns, splits = load_tree(text)
+        return cls(columns=columns, splits=splits)
+
+    def fit(self, X: Any, y: Any = None, *, treatment: Any = None, matched_set: Any = None) -> Self:
+        """Word the output's names to cover any missing values and new levels in X.
+
+        The splits stay as they are, and `y` and `treatment` are not read.
+        """
+        table = as_table(X)
+        values, _ = self._read(table, column_names(table), matched_set)
+        self._output_names = self._covering(values)._rules()[1:]
+        return self
+
+    def transform(self, X: Any, matched_set: Any = None) -> Any:
+        """A 0/1 column for each node but the root; the arguments are those of `apply`."""
+        members = self._output(self.apply(X, matched_set))
+        return labelled_like(X, members.astype(np.int32), self.get_feature_names_out())
+
+    def fit_transform(
+        self, X: Any, y: Any = None, *, treatment: Any = None, matched_set: Any = None
+    ) -> Any:
+        """`fit`, then `transform`."""
+        return self.fit(X, matched_set=matched_set).transform(X, matched_set)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """The rule of each node but the root."""
+        return np.array(getattr(self, "_output_names", None) or self._rules()[1:], dtype=object)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = covariate_tags(super().__sklearn_tags__())
+        tags.requires_fit = False
+        return tags
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, SubgroupTree):
+            return NotImplemented
+        return (self.columns, self.splits) == (other.columns, other.splits)
+
+    def __hash__(self) -> int:
+        return hash((self.columns, self.splits))
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        return f"SubgroupTree(n_leaves={self.n_leaves}, features_used={self.features_used})"
+
+    def __str__(self) -> str:
+        columns, regions = {column.name: column for column in self.columns}, self._regions()
+        lines = []
+        for node, (parent, depth, _, condition, _) in enumerate(self.nodes.to_numpy()):
+            split, also = self.splits[parent] if node else None, []
+            if split:
+                column, region = columns[split.column], regions[node][split.column]
+                if region.missing and region.has_values and not column.has_missing:
+                    also.append("missing values")
+                if column.kind == "factor" and region.complement:
+                    also.append("unseen levels")
+            lines.append("  " * depth + condition + (f"  [+ {', '.join(also)}]" if also else ""))
+        return "\n".join(lines)
+
+    def _parents(self) -> list[int]:
+        parents, pending = [], [-1]
+        for node, split in enumerate(self.splits):
+            parents.append(pending.pop())
+            pending += [node, node] if split else []
+        return parents
+
+    def _regions(self) -> list[dict[str, Region]]:
+        regions: list[dict[str, Region]] = [{}]
+        for node, parent in enumerate(self._parents()[1:], start=1):
+            split = self.splits[parent]
+            assert split is not None
+            region = regions[parent].get(split.column, Region()).cut(split, node == parent + 1)
+            regions.append({**regions[parent], split.column: region})
+        return regions
+
+    def _rules(self) -> list[str]:
+        columns = {column.name: column for column in self.columns}
+        return made_unique([ROOT_NAME, *(rule_text(r, columns) for r in self._regions()[1:])])
+
+    def _read(
+        self, table: Table, names: Sequence[str], matched_set: Any = None
+    ) -> tuple[dict[str, Covariate], Ints | None]:
+        """The columns split on; with set labels, at set level and with each row's set."""
+        used = [column.name for column in self.columns]
+        if absent := [name for name in used if name not in names]:
+            hint = "" if has_names(table) else " Pass a DataFrame with named columns."
+            raise InputError(f"X lacks the column {some(absent)}, which the tree splits on.{hint}")
+        positions, set_of_row = [names.index(name) for name in used], None
+        if matched_set is not None:
+            table, set_of_row = set_level_by_label(table.take(positions, axis=1), used, matched_set)
+            positions = list(range(len(used)))
+        values: dict[str, Covariate] = {}
+        for position, column in zip(positions, self.columns, strict=True):
+            found = read_column(table, position, column.name)
+            if column.kind == "factor":
+                values[column.name] = as_levels(found, column.name, column.levels)
+            else:
+                values[column.name] = as_numbers(found, column.name)
+        return values, set_of_row
+
+    def _route(self, table: Table, names: Sequence[str], matched_set: Any = None) -> Ints:
+        values, set_of_row = self._read(table, names, matched_set)
+        if set_of_row is None:
+            return self._leaves(values, len(table))
+        return self._leaves(values, int(set_of_row.max(initial=-1)) + 1)[set_of_row]
+
+    def _leaves(self, values: dict[str, Covariate], n_rows: int) -> Ints:
+        leaves, pending = np.empty(n_rows, dtype=np.intp), [np.arange(n_rows)]
+        for node, split in enumerate(self.splits):
+            rows = pending.pop()
+            if split is None:
+                leaves[rows] = node
+            else:
+                left = split.goes_left(values[split.column], rows)
+                pending += [rows.compress(~left), rows.compress(left)]
+        return leaves
+
+    def _members(self, leaves: Ints) -> Bools:
+        within = np.eye(len(self.splits), dtype=bool)
+        for node, parent in enumerate(self._parents()[1:], start=1):
+            within[node] |= within[parent]
+        return within[:, 1:].take(leaves, axis=0)
+
+    def _output(self, leaves: Ints) -> Bools:
+        """Node columns on their way to the user, noted for the honesty guard."""
+        members = self._members(leaves)
+        record_output(self.grown_on, members)
+        return members
+
+    def _covering(self, values: dict[str, Covariate]) -> "SubgroupTree":
+        """The same splits, worded so that the rules are exact for these values too."""
+        columns = tuple(column.covering(values[column.name]) for column in self.columns)
+        return SubgroupTree(columns=columns, splits=self.splits, grown_on=self.grown_on)
+
+    def _renamed(self, names: dict[str, str]) -> "SubgroupTree":
+        columns = [replace(column, name=names[column.name]) for column in self.columns]
+        return SubgroupTree(
+            columns=tuple(sorted(columns, key=lambda column: column.name)),
+            splits=tuple(s and replace(s, column=names[s.column]) for s in self.splits),
+            grown_on=self.grown_on,
+        )
+
+
+def covariate_tags(tags: Any) -> Any:
+    """The scikit-learn tags of a transformer from covariates to 0/1 columns."""
+    tags.input_tags.allow_nan = True
+    tags.input_tags.sparse = True
+    tags.transformer_tags.preserves_dtype = []
+    return tags

@@ -1,0 +1,188 @@
+"""Discover subgroups on one part of the sets and test them on the rest."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from effmod.data._covariates import as_table
+from effmod.data._errors import counted
+from effmod.data._honesty import fingerprint
+from effmod.data._set_level import set_level_by_label
+from effmod.data._types import Floats, Ints
+from effmod.discovery._base import NodeTransformer, input_names
+from effmod.discovery._settings import resolve_seed
+from effmod.honest._steps import (
+    confirm,
+    discover,
+    prepare_test,
+    read_sample,
+    split_sets,
+    tree_notes,
+    warn_if_grown_on,
+)
+
+
+class SubgroupDiscovery(NodeTransformer):
+    """Discover subgroups on one part of the matched sets, and test them on the holdout.
+
+    This is the de novo method of Lee, Small and Dominici. The discoverer sees only the discovery
+    part, with a row per set and the treated-minus-control differences as its y. So however it
+    searches, the test keeps its level.
+
+    Parameters
+    ----------
+    discoverer : estimator or list, optional
+        By default ``CausalTreeDiscoverer()``. Also a Pipeline that ends in a discoverer, a search
+        such as `GridSearchCV` over one, a frozen one, a `SubgroupTree`, or a list of these, of
+        which the first with the most leaves is kept. Any ``random_state`` or ``n_holdout`` inside
+        that is None is filled in.
+    test : SubmaxTest, optional
+        By default ``SubmaxTest()``.
+    splitter : scikit-learn splitter, optional
+        By default ``HonestSplit(discovery_size=0.25)``. It splits sets, which with a row per
+        person are in the order of their labels. The training part of its first split discovers,
+        and the test part is the holdout.
+    random_state : int, optional
+        The seed. Left out, one is drawn and kept in `seed_`. Choose it before seeing results:
+        trying seeds until one rejects voids the p-value.
+
+    Attributes
+    ----------
+    tree_ : SubgroupTree
+        The subgroups, with rules worded to cover both parts.
+    discoverer_ : estimator
+        The discoverer, fitted on the discovery part.
+    test_ : SubmaxTest
+        The test, fitted on the holdout.
+    discovery_index_, holdout_index_ : ndarray
+        The row positions in X of the two parts.
+    pvalue_ : float
+        The bound on the p-value.
+    reject_ : bool
+        The test's decision.
+    seed_ : int
+        The `random_state` that repeats this fit.
+    n_sets_ : int
+        The number of sets in both parts together.
+    notes_ : list of str
+        What was left out, and whatever else a reader of the results must know.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> rng = np.random.default_rng(0)
+    >>> X = pd.DataFrame({"male": rng.integers(2, size=2000), "age": rng.integers(20, 80, 2000)})
+    >>> differences = rng.normal(loc=X["male"])
+    >>> model = SubgroupDiscovery(random_state=0).fit(X, differences)
+    >>> model.tree_.features_used[0], model.reject_
+    ('male', True)
+    """
+
+    def __init__(
+        self,
+        discoverer: Any = None,
+        test: Any = None,
+        *,
+        splitter: Any = None,
+        random_state: Any = None,
+    ) -> None:
+        self.discoverer = discoverer
+        self.test = test
+        self.splitter = splitter
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None) -> Self:
+        """Split the sets, discover on one part and test on the other.
+
+        Parameters
+        ----------
+        X : table
+            Covariates measured before treatment, with a row per set or a row per person.
+        y : array-like
+            With a row per set, the treated-minus-control differences, or the outcomes with the
+            treated first and NaN for padding. With a row per person, the outcomes.
+        treatment, matched_set : array-like, optional
+            With a row per person, who was treated and each row's set.
+        """
+        seed = resolve_seed(self.random_state)
+        table = as_table(X)
+        sample = read_sample(table, y, treatment, matched_set)
+        test = prepare_test(self.test, sample.sets)
+        first, second = split_sets(self.splitter, sample, seed)
+        discovery, holdout = sample.take(first), sample.take(second)
+        proposal = discover(self.discoverer, discovery, len(second), seed)
+        warn_if_grown_on(proposal, sample, holdout)
+        proposal, self.test_ = confirm(proposal, holdout, test)
+        if not proposal.frozen:
+            proposal.tree.grown_on += (fingerprint(sample.sets),)
+
+        validate_data(self, table, y, skip_check_array=True)
+        self._proposal = proposal
+        self.discoverer_, self.tree_ = proposal.discoverer, proposal.tree
+        self.discovery_index_ = (
+            first if discovery.sets.rows is None else np.sort(discovery.sets.rows)
+        )
+        self.holdout_index_ = second if holdout.sets.rows is None else np.sort(holdout.sets.rows)
+        self.pvalue_, self.reject_ = self.test_.pvalue_, self.test_.reject_
+        self.seed_, self.n_sets_ = seed, len(first) + len(second)
+        notes = [*sample.sets.notes, *tree_notes(proposal), *self.test_.notes_]
+        if unused := sample.sets.n_sets - self.n_sets_:
+            notes.insert(0, f"The splitter left out {counted(unused, 'set')}.")
+        self.notes_ = list(dict.fromkeys(notes))
+        return self
+
+    def scan(self, gammas: Any) -> pd.DataFrame:
+        """The test at each Γ; see `SubmaxTest.scan`."""
+        check_is_fitted(self, "tree_")
+        return self.test_.scan(gammas)
+
+    def sensitivity_value(self) -> float:
+        """The largest Γ at which the test still rejects; NaN if it does not reject at Γ = 1."""
+        check_is_fitted(self, "tree_")
+        return self.test_.sensitivity_value()
+
+    def subgroup_table(self, gamma: float | None = None) -> pd.DataFrame:
+        """A row per subgroup, from the holdout; see `SubmaxTest.subgroup_table`."""
+        check_is_fitted(self, "tree_")
+        return self.test_.subgroup_table(gamma)
+
+    def apply(self, X: Any, matched_set: Any = None) -> Ints:
+        """Each row's leaf, as its position in ``tree_.nodes``.
+
+        Parameters
+        ----------
+        X : table
+            Covariates, with the columns seen in `fit`.
+        matched_set : array-like, optional
+            Each row's set. The members of a set then go together, by the set's covariates.
+        """
+        check_is_fitted(self, "tree_")
+        table, names = as_table(X), input_names(self)
+        validate_data(self, table, reset=False, skip_check_array=True)
+        if not self._proposal.transformers:
+            return self.tree_._route(table, self._proposal.names or names, matched_set)
+        if matched_set is None:
+            return self.tree_._route(*self._proposal.inputs(table))
+        table, set_of_row = set_level_by_label(table, names, matched_set)
+        return self.tree_._route(*self._proposal.inputs(table))[set_of_row]
+
+    def predict(self, X: Any, matched_set: Any = None) -> Floats:
+        """The effect in each row's leaf, estimated on the holdout with no hidden bias.
+
+        A leaf with no holdout sets takes the estimate of the nearest node above it that has some.
+        The arguments are those of `apply`.
+        """
+        leaves = self.apply(X, matched_set)
+        nodes = self.tree_.nodes
+        estimates = np.full(len(nodes), np.nan)
+        if len(nodes) > 1:
+            table = self.test_.subgroup_table(1.0)
+            found = table["estimate"].where(table["n_sets"] > 0)
+            estimates[1:] = found.reindex(nodes["rule"].iloc[1:])
+        estimates[0] = self.test_.overall_effect(1.0)["estimate"]
+        for node, parent in enumerate(nodes["parent"]):
+            if node and np.isnan(estimates[node]):
+                estimates[node] = estimates[parent]
+        return estimates[leaves]
