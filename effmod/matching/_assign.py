@@ -1,0 +1,106 @@
+"""Match one stratum with SciPy's assignment solvers.
+
+A treated subject has a row for each control that it seeks, numbered by `turn`. Filling a row earns
+a reward above any total distance, and more in an earlier turn. The sets of rows that can be
+filled form a matroid, so the cheapest assignment fills the most first turns, then the most second
+turns and so on, and only then looks at distance.
+"""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+from effmod.data._errors import InputError
+from effmod.data._types import Ints
+from effmod.matching._graph import N_NEIGHBOURS, candidate_pairs
+from effmod.matching._problem import Subjects
+
+DENSE_CELLS = 25_000_000
+MAX_EDGES = 20_000_000
+MAX_PAIRS = 10**12
+
+
+def check_size(n_treated: int, n_available: int, n_controls: int) -> None:
+    """Refuse a stratum that would exhaust memory or run for hours."""
+    turns = min(n_controls, n_available)
+    n_rows = n_treated * turns
+    seekers = min(n_rows, n_available) if n_controls == 1 else n_rows
+    if n_rows * n_available > DENSE_CELLS and (
+        seekers * (N_NEIGHBOURS + turns - 1) > MAX_EDGES or n_rows * n_available > MAX_PAIRS
+    ):
+        raise InputError(
+            f"A stratum of {n_treated:,} treated and {n_available:,} controls is too large to "
+            f"match 1:{n_controls}. Divide it by listing more columns in exact, lower "
+            "n_controls, or match a random sample of the treated."
+        )
+
+
+def match_stratum(
+    subjects: Subjects, treated: Ints, controls: Ints, n_controls: int
+) -> tuple[Ints, Ints, bool]:
+    """Return the treated and the control of each pair, and whether the optimum is certain."""
+    turns = min(n_controls, len(controls))
+    if not subjects.has_calipers:
+        turns = min(turns, -(-len(controls) // len(treated)))
+    rows, turn = np.repeat(treated, turns), np.tile(np.arange(turns), len(treated))
+    twin_rows, twin_controls = treated[:0], controls[:0]
+    if not subjects.has_calipers and len(rows) * len(controls) > 10_000:
+        # By the triangle inequality, some optimal matching pairs off identical subjects.
+        sure = np.flatnonzero(turn < max(len(controls) // len(treated), 1))
+        i, j = _twins(subjects.pattern[rows[sure]], subjects.pattern[controls])
+        twin_rows, twin_controls = rows[sure[i]], controls[j]
+        rows, turn = np.delete(rows, sure[i]), np.delete(turn, sure[i])
+        controls = np.delete(controls, j)
+    # On a line most assignments tie, which slows the dense solver tenfold.
+    limit = DENSE_CELLS if subjects.points.shape[1] > 1 else DENSE_CELLS / 5
+    exact = len(rows) * len(controls) <= limit
+    if exact:
+        i, j = _solve_dense(subjects, rows, turn, controls)
+    elif turns == 1 and len(rows) > len(controls):
+        j, i = _solve_sparse(subjects, controls, np.zeros_like(controls), rows)
+    else:
+        i, j = _solve_sparse(subjects, rows, turn, controls)
+    return np.append(twin_rows, rows[i]), np.append(twin_controls, controls[j]), exact
+
+
+def _twins(a: Ints, b: Ints) -> tuple[Ints, Ints]:
+    """Pair off equal entries of two sorted arrays."""
+    place = np.searchsorted(b, a) + np.arange(len(a)) - np.searchsorted(a, a)
+    found = np.flatnonzero(place < np.searchsorted(b, a, side="right"))
+    return found, place[found]
+
+
+def _solve_dense(subjects: Subjects, rows: Ints, turn: Ints, columns: Ints) -> tuple[Ints, Ints]:
+    cost = subjects.all_distances(rows, columns)
+    if cost.size and (subjects.has_calipers or (len(rows) > len(columns) and turn.any())):
+        reward = (min(cost.shape) + 1) * (cost.max() or 1.0)
+        cost -= reward * (turn.max() + 1 - turn[:, None])
+        # A forbidden pair earns nothing, which is the same as leaving both unmatched.
+        cost *= subjects.allowed(rows[:, None], columns)
+    i, j = linear_sum_assignment(cost)
+    kept = subjects.allowed(rows[i], columns[j])
+    return i[kept], j[kept]
+
+
+def _solve_sparse(subjects: Subjects, rows: Ints, turn: Ints, columns: Ints) -> tuple[Ints, Ints]:
+    i, j, all_matched = candidate_pairs(subjects, rows, turn, columns)
+    if not len(i):
+        return i, j
+    distance = subjects.distances(rows[i], columns[j])
+    # The solver's time grows with the size of the matrix, so leave out whoever has no edge.
+    used_rows, i = np.unique(i, return_inverse=True)
+    used_columns, j = np.unique(j, return_inverse=True)
+    n, m, turns = len(used_rows), len(used_columns), int(turn.max()) + 1
+    # Whole numbers add exactly; on rounded sums the solver can cycle. Zero would be no edge.
+    steps = min(2**32, 2**50 // ((n + 1) * turns))
+    cost = 1 + np.rint(distance / (distance.max() or 1.0) * (steps - 1))
+    if not all_matched:
+        # Each row gets a column of its own, which stands for going without.
+        i, j = np.append(i, np.arange(n)), np.append(j, m + np.arange(n))
+        cost = np.append(cost, float((n + 1) * steps) * (turns - turn[used_rows]))
+    # One spare column avoids the solver's path for square matrices, which is slow on near ties.
+    shape = (n, m + 1 + (0 if all_matched else n))
+    graph = csr_array((cost, (i.astype(np.int32), j.astype(np.int32))), shape=shape)
+    i, j = min_weight_full_bipartite_matching(graph)
+    return used_rows[i[j < m]], used_columns[j[j < m]]

@@ -1,0 +1,114 @@
+"""Covariate balance before and after matching."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from effmod.data._columns import check_aligned, set_codes
+from effmod.data._errors import InputError, counted, some
+from effmod.data._types import Bools, Floats
+from effmod.matching._covariates import Covariate, as_frame, read_covariates, read_treatment
+
+_COLUMNS = [
+    "treated_before",
+    "control_before",
+    "treated_after",
+    "control_after",
+    "std_diff_before",
+    "std_diff_after",
+]
+
+
+def balance_table(X: Any, treatment: Any, matched_set: Any) -> pd.DataFrame:
+    """Means and standardised differences of the covariates, before and after matching.
+
+    Both differences are treated minus control, divided by the same standard deviation: the root
+    of the average of the two groups' variances before matching. After matching, each treated
+    subject has weight 1, and a set's controls share the weight of its treated.
+
+    Parameters
+    ----------
+    X : DataFrame or array of shape (n_subjects, n_covariates)
+        Covariates of the whole cohort, the unmatched included.
+    treatment : array-like of shape (n_subjects,)
+        0/1, booleans, yes/no or treated/control.
+    matched_set : array-like of shape (n_subjects,)
+        Set labels from any matching program; missing for the unmatched.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``treated_before``, ``control_before``, ``treated_after``, ``control_after``,
+        ``std_diff_before`` and ``std_diff_after``. A numeric covariate has one row, a factor has
+        a row of proportions per level (``region = north``), and a covariate with missing values
+        has a row for their share (``age (missing)``). Other rows use the known values.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> X = pd.DataFrame({"age": [30, 50, 31, 49, 70]})
+    >>> table = balance_table(X, [1, 1, 0, 0, 0], [1, 2, 1, 2, None])
+    >>> table[["std_diff_before", "std_diff_after"]].round(2)  # doctest: +NORMALIZE_WHITESPACE
+               std_diff_before  std_diff_after
+    covariate
+    age                  -0.59             0.0
+    """
+    frame = as_frame(X)
+    treated = read_treatment(X, treatment)
+    check_aligned(X=X, treatment=treatment, matched_set=matched_set)
+    weights = _weights(treated, matched_set)
+    covariates = read_covariates(frame)
+    for covariate in covariates:
+        covariate.check_levels("If it is an id, leave it out of X; otherwise merge levels.")
+    names, rows = [], []
+    for covariate in covariates:
+        for name, values in _rows(covariate):
+            names.append(name)
+            rows.append(_compare(values, treated, weights))
+    return pd.DataFrame(rows, index=pd.Index(names, name="covariate"), columns=_COLUMNS)
+
+
+def _weights(treated: Bools, matched_set: Any) -> Floats:
+    codes, labels = set_codes(matched_set)
+    matched = codes >= 0
+    if not matched.any():
+        raise InputError("There are no matched sets: every label in matched_set is missing.")
+    n_treated = np.bincount(codes[matched & treated], minlength=len(labels))
+    n_controls = np.bincount(codes[matched & ~treated], minlength=len(labels))
+    broken = (n_treated == 0) | (n_controls == 0)
+    if broken.any():
+        raise InputError(
+            f"Found {counted(int(broken.sum()), 'set')} with no treated or no control member: "
+            f"{some(labels[broken])}. Mark their labels as missing."
+        )
+    return np.where(matched, np.where(treated, 1.0, (n_treated / n_controls)[codes]), 0.0)
+
+
+def _rows(covariate: Covariate) -> Iterator[tuple[str, Floats]]:
+    missing = np.isnan(covariate.values)
+    if covariate.levels is None and not missing.all():
+        yield covariate.name, covariate.values
+    for code, level in enumerate(covariate.levels or ()):
+        yield f"{covariate.name} = {level}", np.where(missing, np.nan, covariate.values == code)
+    if missing.any():
+        yield f"{covariate.name} (missing)", missing.astype(np.float64)
+
+
+def _compare(values: Floats, treated: Bools, weights: Floats) -> list[float]:
+    known = ~np.isnan(values)
+    # Measured from one of its values, a constant column is exactly 0.
+    origin = values[known].min()
+    before, after, variances = [], [], []
+    for group in (known & treated, known & ~treated):
+        x, w = values[group] - origin, weights[group]
+        before.append(x.mean() if len(x) else np.nan)
+        after.append((w * x).sum() / w.sum() if w.any() else np.nan)
+        if len(x) > 1:
+            variances.append((x - x[0]).var(ddof=1))
+    spread = np.sqrt(np.mean(variances)) if variances else np.nan
+    gaps = np.array([before[0] - before[1], after[0] - after[1]])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        standardised = np.where(gaps == 0, 0.0, gaps / spread)
+    return [*(origin + np.array(before + after)), *standardised]

@@ -1,0 +1,103 @@
+"""Coordinates in which each matching distance is the Euclidean one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.stats import rankdata
+from sklearn.linear_model import LogisticRegression
+
+from effmod.data._errors import InputError
+from effmod.data._types import Bools, Floats
+from effmod.matching._covariates import Covariate
+
+MAX_COLUMNS = 2_000
+MAX_CELLS = 250_000_000
+# A direction with less than this share of the largest variance is collinearity.
+_COLLINEAR = 1e-10
+
+
+def mahalanobis_points(covariates: list[Covariate], treated: Bools) -> Floats:
+    """Whiten by the covariance pooled within the two groups."""
+    design = _design(covariates, len(treated))
+    scatter = design.T @ design
+    for group in (treated, ~treated):
+        total = group @ design
+        scatter -= np.outer(total, total) / group.sum()
+    return _whiten(design, scatter / max(len(treated) - 2, 1))
+
+
+def rank_mahalanobis_points(covariates: list[Covariate], treated: Bools) -> Floats:
+    """Whiten ranks by their covariance, rescaled to the variance of untied ranks.
+
+    From Rosenbaum, Design of Observational Studies. The rescaling stops a column with many
+    ties, such as a rare indicator, from gaining weight through its small variance.
+    """
+    n = len(treated)
+    design = _design(covariates, n, ranked=True)
+    for j in range(design.shape[1]):
+        design[:, j] = (rankdata(design[:, j]) - (n + 1) / 2) / np.sqrt(n * (n + 1) / 12)
+    scatter = design.T @ design
+    spread = np.sqrt(np.diag(scatter))
+    return _whiten(design, scatter / np.outer(spread, spread))
+
+
+def propensity_logits(covariates: list[Covariate], treated: Bools) -> Floats:
+    """Log odds of treatment. A light ridge penalty keeps them finite under separation."""
+    design = _design(covariates, len(treated))
+    if design.shape[1] == 0:
+        return np.full(len(treated), np.log(treated.sum() / (~treated).sum()))
+    model = LogisticRegression(C=1.0, solver="newton-cholesky", tol=1e-8).fit(design, treated)
+    return model.decision_function(design)
+
+
+def _whiten(design: Floats, covariance: Floats) -> Floats:
+    spread = np.sqrt(np.maximum(np.diag(covariance), 0))
+    # A column that is constant within each group adds the same to every distance.
+    varies = spread > 1e-6
+    if not varies.any():
+        return np.zeros((len(design), 1))
+    scale = np.where(varies, 1 / np.where(varies, spread, 1), 0)
+    variances, axes = np.linalg.eigh(covariance * np.outer(scale, scale))
+    kept = variances > _COLLINEAR * variances[-1]
+    return design @ (scale[:, None] * axes[:, kept] / np.sqrt(variances[kept]))
+
+
+def _design(covariates: list[Covariate], n: int, ranked: bool = False) -> Floats:
+    """Standardised numbers and centred indicators, with constant columns left out."""
+    for covariate in covariates:
+        covariate.check_levels("If it is an id, leave it out of X; otherwise list it in exact.")
+    width = sum(len(c.levels or "x") + bool(np.isnan(c.values).any()) for c in covariates)
+    if width > MAX_COLUMNS or n * width > MAX_CELLS:
+        raise InputError(
+            f"With a column for each factor level, X has {n:,} rows and {width:,} columns; the "
+            f"limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. List the factors with "
+            "many levels in exact, or use fewer covariates."
+        )
+    design = np.empty((n, width), order="F")
+    used = 0
+    for covariate in covariates:
+        for column in _columns(covariate, ranked):
+            if column.min() < column.max():
+                design[:, used] = column - column.mean()
+                used += 1
+    return design[:, :used]
+
+
+def _columns(covariate: Covariate, ranked: bool) -> Iterator[Floats]:
+    values = covariate.values
+    missing = np.isnan(values)
+    if missing.all():
+        return
+    if missing.any():
+        yield missing.astype(np.float64)
+    if covariate.levels is not None and (len(covariate.levels) > 2 or missing.any()):
+        # Every level gets a column, so that none is singled out as the reference.
+        for code in range(len(covariate.levels)):
+            yield (values == code).astype(np.float64)
+        return
+    known = rankdata(values[~missing]) if ranked and missing.any() else values[~missing]
+    if known.min() < known.max():
+        known = known / np.abs(known).max()
+        column = np.zeros(len(values))
+        column[~missing] = (known - known.mean()) / known.std()
+        yield column

@@ -1,0 +1,150 @@
+"""A sparse graph of candidate pairs that still holds a matching of the largest size.
+
+Rows and columns are rising positions in `Subjects`; a row is repeated once for each control that
+it seeks. An edge is a pair of positions in those two arrays.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+from sklearn.neighbors import NearestNeighbors
+
+from effmod.data._types import Bools, Floats, Ints
+from effmod.matching._calipers import has_partner, largest_matching
+from effmod.matching._problem import Subjects
+
+N_NEIGHBOURS = 30
+# Edges from one row to the members of one group of identical columns.
+_COPIES = 4
+# Extra weight on the caliper axes when looking for stand-ins for a partner.
+_PULL = 5.0
+# In more dimensions than this, comparing all pairs is faster than a tree.
+_TREE_DIMENSIONS = 10
+
+
+def candidate_pairs(
+    subjects: Subjects, rows: Ints, turn: Ints, columns: Ints
+) -> tuple[Ints, Ints, bool]:
+    """Return the edges' two ends, and whether they are known to hold a match for every row."""
+    search = _Neighbours(subjects, rows, columns, N_NEIGHBOURS + int(turn.max()))
+    waiting, free = np.ones(len(rows), dtype=bool), np.ones(len(columns), dtype=bool)
+    hopeful = waiting.copy()
+    if subjects.has_calipers:
+        hopeful = has_partner(subjects, rows, columns)
+    edges: list[Ints] = [np.empty((2, 0), dtype=np.intp)]
+    n_hands = 1
+    # A greedy matching shows who is crowded out; they look again among the columns left free.
+    while (waiting & hopeful).any() and free.any():
+        seekers, left = np.flatnonzero(waiting & hopeful), np.flatnonzero(free)
+        possible = min(len(seekers), len(left))
+        n_hands = min(n_hands, possible)
+        found = np.hstack(
+            [search.edges(seekers[h::n_hands], left[h::n_hands]) for h in range(n_hands)]
+        )
+        edges.append(found)
+        order = np.lexsort((subjects.distances(rows[found[0]], columns[found[1]]), turn[found[0]]))
+        taken = _take_greedily(found[:, order], waiting, free)
+        if subjects.has_calipers and free.any():
+            hopeful[seekers] = has_partner(subjects, rows[seekers], columns[free])
+        if taken < possible / 8:
+            if n_hands * N_NEIGHBOURS >= possible:
+                break
+            # They all want the same few columns: deal both sides into hands that search apart.
+            n_hands *= 2
+    if waiting.any() and subjects.has_calipers:
+        for pairs in _largest_matchings(subjects, rows, turn, columns, int(turn[waiting].min())):
+            edges += [pairs, search.alternatives(pairs)]
+    ends = np.hstack(edges)
+    keys = np.sort(ends[0].astype(np.int64) * len(columns) + ends[1])
+    keys = keys[np.diff(keys, prepend=-1) > 0]
+    return keys // len(columns), keys % len(columns), not waiting.any()
+
+
+def _largest_matchings(
+    subjects: Subjects, rows: Ints, turn: Ints, columns: Ints, first_short: int
+) -> list[Ints]:
+    """For each turn that ran short, a largest matching of the rows up to that turn."""
+    edges: list[Ints] = []
+    for last in range(first_short, int(turn.max()) + 1):
+        included = np.flatnonzero(turn <= last)
+        partner = largest_matching(subjects, rows[included], columns)
+        if edges and (partner >= 0).sum() == edges[-1].shape[1]:
+            break
+        edges.append(np.array([included, partner])[:, partner >= 0])
+    return edges
+
+
+def _take_greedily(edges: Ints, waiting: Bools, free: Bools) -> int:
+    """Take each edge in order if both ends are available; update the flags and count."""
+    before = int(waiting.sum())
+    step = 20_000
+    for start in range(0, edges.shape[1], step):
+        part = edges[:, start : start + step]
+        for row, column in zip(*part[:, waiting[part[0]] & free[part[1]]].tolist(), strict=True):
+            if waiting[row] and free[column]:
+                waiting[row] = free[column] = False
+    return before - int(waiting.sum())
+
+
+class _Neighbours:
+    """Finds near columns that the calipers permit, treating identical subjects as one point."""
+
+    def __init__(self, subjects: Subjects, rows: Ints, columns: Ints, k: int) -> None:
+        self.subjects, self.rows, self.columns, self.k = subjects, rows, columns, k
+        self.stretch = np.zeros(len(subjects.widths))
+        if subjects.has_calipers:
+            # Stretch the caliper axes until a typical neighbourhood fits inside the calipers.
+            sample = subjects.points[rows[:: 1 + len(rows) // 100]]
+            distinct = columns[np.unique(subjects.pattern[columns], return_index=True)[1]]
+            points = subjects.points[distinct]
+            furthest = points[_nearest(sample, points, k)[:, -1]]
+            radius = np.median(np.linalg.norm(sample - furthest, axis=1))
+            self.stretch = (radius or 1.0) / subjects.widths
+
+    def place(self, who: Ints, aims: Ints, pull: float) -> Floats:
+        """The coordinates of `who`, with the caliper values of `aims`."""
+        bounded = self.subjects.bounded[aims] * (pull * self.stretch)
+        return np.hstack([self.subjects.points[who], bounded])
+
+    def alternatives(self, pairs: Ints) -> Ints:
+        """Edges to columns near each row that could stand in for its partner under the calipers.
+
+        A largest matching pushes many rows to the edge of a caliper, away from their neighbours.
+        """
+        if not pairs.size:
+            return pairs
+        return self.edges(pairs[0], np.arange(len(self.columns)), self.columns[pairs[1]])
+
+    def edges(self, seekers: Ints, among: Ints, partners: Ints | None = None) -> Ints:
+        rows, columns, pattern = self.rows[seekers], self.columns[among], self.subjects.pattern
+        aims, pull = (rows, 1.0) if partners is None else (partners, _PULL)
+        question = pattern[rows] * len(pattern) + pattern[aims]
+        _, asker, asked_by = np.unique(question, return_index=True, return_inverse=True)
+        _, first, size = np.unique(pattern[columns], return_index=True, return_counts=True)
+        near = _nearest(
+            self.place(rows[asker], aims[asker], pull),
+            self.place(columns[first], columns[first], pull),
+            self.k,
+        )[asked_by]
+        copies = np.minimum(size[near], _COPIES)
+        # Far groups get a single edge, so a row never has more than 2k.
+        copies[np.cumsum(copies - 1, axis=1) > self.k] = 1
+        row = np.repeat(np.tile(np.arange(len(rows)), near.shape[1]), copies.T.ravel())
+        group = np.repeat(near.T.ravel(), copies.T.ravel())
+        column = first[group]
+        if len(first) < len(columns):
+            # Deal the edges that reach a group round its members.
+            arrival = np.empty(len(group), dtype=np.intp)
+            arrival[np.argsort(group, kind="stable")] = np.arange(len(group))
+            column += arrival % size[group]
+        kept = self.subjects.allowed(rows[row], columns[column])
+        return np.array([seekers[row[kept]], among[column[kept]]])
+
+
+def _nearest(queries: Floats, points: Floats, k: int) -> Ints:
+    """Positions of the k nearest points to each query, nearest first."""
+    k = min(k, len(points))
+    if points.shape[1] > _TREE_DIMENSIONS:
+        search = NearestNeighbors(n_neighbors=k, algorithm="brute").fit(points)
+        return search.kneighbors(queries, return_distance=False)
+    workers = -1 if len(queries) > 1_000 else 1
+    return KDTree(points, leafsize=32).query(queries, k, workers=workers)[1].reshape(-1, k)

@@ -1,0 +1,46 @@
+"""The subjects to be matched, as the solvers see them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from effmod.data._types import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Subjects:
+    """Everyone's coordinates. Solvers refer to subjects by their position here."""
+
+    #: Euclidean distance between rows of this is the matching distance.
+    points: Floats
+    #: A column per caliper, the tightest first, and the widths in the same units.
+    bounded: Floats
+    widths: Floats
+    #: Equal for subjects who are identical in every covariate; never falls with position.
+    pattern: Ints
+
+    @property
+    def has_calipers(self) -> bool:
+        return len(self.widths) > 0
+
+    def allowed(self, a: Ints, b: Ints) -> Bools:
+        """Whether the calipers permit each pair; a and b broadcast."""
+        ok = np.ones(np.broadcast_shapes(a.shape, b.shape), dtype=bool)
+        for values, width in zip(self.bounded.T, self.widths, strict=True):
+            ok &= np.abs(values[a] - values[b]) <= width
+        return ok
+
+    def distances(self, a: Ints, b: Ints) -> Floats:
+        """The distance within each pair (a[i], b[i])."""
+        result = np.empty(len(a))
+        step = 1 + 500_000 // self.points.shape[1]
+        for start in range(0, len(a), step):
+            part = slice(start, start + step)
+            gap = self.points[a[part]] - self.points[b[part]]
+            result[part] = np.sqrt(np.einsum("ij,ij->i", gap, gap))
+        return result
+
+    def all_distances(self, a: Ints, b: Ints) -> Floats:
+        """The distance from each of a to each of b."""
+        return cdist(self.points[a], self.points[b])
