@@ -102,7 +102,8 @@ class TreeDiscoverer(NodeTransformer):
     random_state: Any
 
     @abstractmethod
-    def _check_settings(self) -> None: ...
+    def _prepare(self) -> None:
+        """Check the subclass's own settings, before any data is read."""
 
     @abstractmethod
     def _find_steps(
@@ -127,7 +128,7 @@ class TreeDiscoverer(NodeTransformer):
         check_whole("max_leaves", self.max_leaves, 1, MAX_LEAVES)
         check_whole("min_leaves", self.min_leaves, 1, self.max_leaves)
         check_whole("min_sets_leaf", self.min_sets_leaf, 1)
-        self._check_settings()
+        self._prepare()
         table = as_table(X)
         sets = _whole_sets(table, y, treatment, matched_set)
         validate_data(self, table, y, skip_check_array=True)
@@ -138,9 +139,10 @@ class TreeDiscoverer(NodeTransformer):
         columns = [binned for binned in columns if binned.codes.min() < binned.codes.max()]
         ranks = scaled_ranks(sets)
         response = standardized(ranks if self.target == "rank" else tied_differences(sets))
-        splittable = columns and response.any() and sets.n_sets >= 2 * self.min_sets_leaf
+        room = min(self.max_leaves, sets.n_sets // self.min_sets_leaf)
+        splittable = room > 1 and columns and response.any()
         steps = self._find_steps(columns, values, response) if splittable else {}
-        self.tree_ = build_tree(steps if self.max_leaves > 1 else {}, (fingerprint(sets),))
+        self.tree_ = build_tree(steps, (fingerprint(sets),))
 
         leaves = self.tree_._leaves(values, sets.n_sets)
         sizes = np.bincount(leaves).clip(min=1)

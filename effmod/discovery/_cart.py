@@ -64,7 +64,7 @@ class CARTDiscoverer(TreeDiscoverer):
         self.cv = cv
         self.random_state = random_state
 
-    def _check_settings(self) -> None:
+    def _prepare(self) -> None:
         check_whole("cv", self.cv, 2, MAX_FOLDS)
 
     def _find_steps(

@@ -76,7 +76,7 @@ class CausalTreeDiscoverer(TreeDiscoverer):
         self.n_holdout = n_holdout
         self.random_state = random_state
 
-    def _check_settings(self) -> None:
+    def _prepare(self) -> None:
         check_whole("cv", self.cv, 2, MAX_FOLDS)
         if self.n_holdout is not None:
             check_whole("n_holdout", self.n_holdout, 1)

@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from sklearn.frozen import FrozenEstimator
 
 from effmod.data._errors import InputError
 
@@ -36,3 +37,21 @@ def resolve_seed(random_state: Any) -> int:
 def random_stream(random_state: Any, purpose: str) -> np.random.Generator:
     """A stream for one purpose, unrelated to `default_rng(seed)`, which may have made the data."""
     return np.random.default_rng([resolve_seed(random_state), int.from_bytes(purpose.encode())])
+
+
+def fill_in(target: Any, **settings: int) -> None:
+    """Give the settings to every estimator and splitter within that has them as None.
+
+    `set_params` would miss splitters, EconML's estimators and the candidates of a search.
+    """
+    if isinstance(target, list | tuple | dict):
+        for item in target.values() if isinstance(target, dict) else target:
+            fill_in(item, **settings)
+    elif not isinstance(target, type | FrozenEstimator) and (
+        hasattr(target, "fit") or hasattr(target, "split")
+    ):
+        for name, value in list(getattr(target, "__dict__", {}).items()):
+            if value is None and name in settings:
+                setattr(target, name, settings[name])
+            elif not name.startswith("_") and not name.endswith("_"):
+                fill_in(value, **settings)

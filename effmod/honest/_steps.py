@@ -20,6 +20,7 @@ from effmod.discovery._base import input_names
 from effmod.discovery._causal_tree import CausalTreeDiscoverer
 from effmod.discovery._factors import FactorSubgroups
 from effmod.discovery._response import tied_differences
+from effmod.discovery._settings import fill_in
 from effmod.discovery._split import HonestSplit
 from effmod.discovery._tree import SubgroupTree
 from effmod.inference._scores import resolve_scores
@@ -86,7 +87,7 @@ def split_sets(splitter: Any, sample: Sample, seed: int) -> tuple[Ints, Ints]:
             f"or PredefinedSplit; got a {type(splitter).__name__}."
         )
     splitter = copy.deepcopy(splitter)
-    _fill_in(splitter, random_state=seed)
+    fill_in(splitter, random_state=seed)
     wants_groups = (
         not isinstance(splitter, HonestSplit)
         and hasattr(splitter, "get_metadata_routing")
@@ -121,7 +122,7 @@ def discover(discoverer: Any, sample: Sample, n_holdout: int, seed: int) -> Prop
         if not given or not all(hasattr(one, "fit") for one in given):
             raise _not_a_discoverer(discoverer)
         candidates = [clone(one) for one in given]
-        _fill_in(candidates, random_state=seed, n_holdout=n_holdout)
+        fill_in(candidates, random_state=seed, n_holdout=n_holdout)
     differences = tied_differences(sample.sets)
     proposals = []
     for candidate in candidates:
@@ -138,21 +139,6 @@ def discover(discoverer: Any, sample: Sample, n_holdout: int, seed: int) -> Prop
             "discovery_size, or test planned subgroups on all the sets with SubmaxTest."
         )
     return largest
-
-
-def _fill_in(target: Any, **settings: int) -> None:
-    """Give the settings to every estimator and splitter within that has them as None."""
-    if isinstance(target, list | tuple | dict):
-        for item in target.values() if isinstance(target, dict) else target:
-            _fill_in(item, **settings)
-    elif not isinstance(target, type | FrozenEstimator | SubgroupTree) and (
-        hasattr(target, "get_params") or hasattr(target, "split")
-    ):
-        for name, value in list(getattr(target, "__dict__", {}).items()):
-            if value is None and name in settings:
-                setattr(target, name, settings[name])
-            elif not name.startswith("_") and not name.endswith("_"):
-                _fill_in(value, **settings)
 
 
 def _unwrap(discoverer: Any) -> Proposal:
