@@ -67,6 +67,8 @@ def outcome_values(y: Any) -> Floats:
         raise InputError("fit requires y to be passed, but the target y is None.")
     if isinstance(y, pd.DataFrame):
         return np.column_stack([outcome_values(y.iloc[:, j]) for j in range(y.shape[1])])
+    if isinstance(y, pd.Series) and y.dtype.kind == "f" and y.dtype.itemsize == 4:
+        y = y.to_numpy(dtype=np.float32, na_value=np.nan)
     try:
         array = np.asarray(y)
     except ValueError:
@@ -84,7 +86,8 @@ def outcome_values(y: Any) -> Floats:
             f"The outcome must be numeric, but it holds {some(words.unique())}. "
             "Code a binary outcome as 0 and 1."
         )
-    return numbers.to_numpy(dtype=np.float64, na_value=np.nan).reshape(array.shape)
+    # pandas' own parser can miss the nearest float by one unit in the last place.
+    return cells.where(cells.notna(), np.nan).to_numpy().astype(np.float64).reshape(array.shape)
 
 
 def treatment_flags(treatment: Any, treated: object = None) -> Bools:
@@ -98,8 +101,19 @@ def treatment_flags(treatment: Any, treated: object = None) -> Bools:
             "Fill it in, or leave those rows out."
         )
     words = [_word(level) for level in levels]
-    if treated is None and all(word in _TREATMENT_WORDS for word in words):
-        return np.array([_TREATMENT_WORDS[word] for word in words], dtype=bool)[codes]
+    # The words come first: some writers code the labels "treated" and "untreated" as 0 and 1.
+    coded = [_word(value_codes(column).get(level, level)) for level in levels]
+    if treated is not None and _word(treated) not in words and _word(treated) in coded:
+        words = coded
+    elif any(_contradicts(word, code) for word, code in zip(words, coded, strict=True)):
+        coded = words
+    for spelling in (words, coded):
+        if all(word in _TREATMENT_WORDS for word in spelling):
+            flags = np.array([_TREATMENT_WORDS[word] for word in spelling], dtype=bool)
+            if treated is None:
+                return flags[codes]
+            if _word(treated) in _TREATMENT_WORDS:
+                return (flags == _TREATMENT_WORDS[_word(treated)])[codes]
     if len(set(words)) > 2:
         raise InputError(f"{name} must have two values, but it has {some(sorted(set(words)))}.")
     shown = some(sorted(str(level) for level in levels))
@@ -111,6 +125,16 @@ def treatment_flags(treatment: Any, treated: object = None) -> Bools:
     if _word(treated) not in words:
         raise InputError(f"{name} never equals {str(treated)!r}; its values are {shown}.")
     return (np.array(words) == _word(treated))[codes]
+
+
+def value_codes(column: pd.Series) -> dict[str, float]:
+    """The code behind each value label, for a column that `read_table` gave as labels."""
+    return column.attrs.get("codes", {}).get(column.name, {})
+
+
+def _contradicts(label: str, code: str) -> bool:
+    meaning = False if label == "placebo" else _TREATMENT_WORDS.get(label)
+    return meaning is not None and meaning != _TREATMENT_WORDS.get(code, meaning)
 
 
 def _word(value: object) -> str:

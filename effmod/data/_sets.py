@@ -165,10 +165,7 @@ def _from_people(outcomes: Floats, treatment: Any, matched_set: Any) -> MatchedS
             f"The outcome is missing (NaN) or infinite in {counted(int(missing.sum()), 'row')}, "
             f"in set {some(labels[np.unique(codes[missing])])}. {_DROP_MISSING}"
         )
-    sizes = np.bincount(codes, minlength=len(labels))
-    n_treated = np.bincount(codes[treated], minlength=len(labels))
-    _check_structure(n_treated, sizes - n_treated, labels)
-    _check_sizes(sizes, labels)
+    sizes, n_treated = count_members(codes, treated, labels)
     lone_treated = n_treated == 1
     rows = rows[np.argsort(2 * codes + (treated != lone_treated[codes]), kind="stable")]
     note = f"Left out {counted(n_unmatched, 'row')} with no matched set."
@@ -176,6 +173,15 @@ def _from_people(outcomes: Floats, treatment: Any, matched_set: Any) -> MatchedS
     return MatchedSets(
         outcomes[rows], offsets, lone_treated, rows, notes=(note,) if n_unmatched else ()
     )
+
+
+def count_members(codes: Ints, treated: Bools, labels: pd.Index) -> tuple[Ints, Ints]:
+    """Each set's size and number of treated, after refusing what is not a matched set."""
+    sizes = np.bincount(codes, minlength=len(labels))
+    n_treated = np.bincount(codes[treated], minlength=len(labels))
+    _check_structure(n_treated, sizes - n_treated, labels)
+    _check_sizes(sizes, labels)
+    return sizes, n_treated
 
 
 def _check_structure(n_treated: Ints, n_controls: Ints, labels: pd.Index) -> None:
