@@ -30,19 +30,34 @@ def collapse_costs(nodes: list[int], gains: Floats) -> Floats:
 
 
 def cross_validated_steps(grown: Grown, n_holdout: int | None) -> Bools:
-    """Which steps remain at the cost with the best cross-validated criterion."""
-    costs = [collapse_costs(*tree) for tree in zip(grown.nodes, grown.gains, strict=True)]
-    levels = np.sort(costs[-1][costs[-1] > TIE])[::-1]
-    if not len(levels):
-        return costs[-1] > np.inf
-    levels = levels[np.append(True, -np.diff(levels) > TIE)]
-    # Each subtree is tried at the geometric middle of the costs that select it.
+    """Which steps remain at the cost with the best cross-validated criterion.
+
+    The bare root is scored by the folds' bare roots, and ties go to the smaller tree.
+    """
+    *by_fold, own = (collapse_costs(*tree) for tree in zip(grown.nodes, grown.gains, strict=True))
+    if not (own > TIE).any():
+        return np.zeros(len(own), dtype=bool)
+    fold_costs = np.concatenate(by_fold)
+    if n_holdout:
+        # The criterion is tried on every stretch of costs over which no tree changes.
+        levels = _levels(np.append(own, fold_costs[fold_costs < own[0]]))
+        value = _honest_value(grown, n_holdout)
+    else:
+        # Breiman et al. try each subtree once.
+        levels, value = _levels(own), _least_squares_value(grown)
     candidates = np.concatenate([[np.inf], np.sqrt(levels[:-1] * levels[1:]), [0.0]]) + TIE / 4
-    value = _honest_value(grown, n_holdout) if n_holdout else _least_squares_value(grown)
     gains = value[..., 0] + value[..., 1] - value[..., 2]
-    fold_gains = np.concatenate([gains[k, : len(cost)] for k, cost in enumerate(costs[:-1])])
-    scores = (np.concatenate(costs[:-1]) > candidates[:, None]) @ fold_gains
-    return costs[-1] > candidates[np.argmax(scores >= scores.max() - TIE)]
+    fold_gains = np.concatenate([gains[k, : len(costs)] for k, costs in enumerate(by_fold)])
+    order = np.argsort(-fold_costs, kind="stable")
+    n_kept = np.searchsorted(-fold_costs[order], -candidates)
+    scores = np.append(0.0, fold_gains[order].cumsum())[n_kept]
+    return own > candidates[np.argmax(scores >= scores.max() - TIE)]
+
+
+def _levels(costs: Floats) -> Floats:
+    """The distinct positive costs, falling."""
+    levels = np.sort(costs[costs > TIE])[::-1]
+    return levels[np.append(True, levels[:-1] - levels[1:] > TIE)]
 
 
 def _least_squares_value(grown: Grown) -> Floats:
