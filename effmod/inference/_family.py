@@ -44,7 +44,7 @@ class Family:
 
     def own_variances(self, variances: Floats) -> Floats:
         """For nested subgroups, the variance of each one's cells that are in no child."""
-        return np.bincount(self._owners, variances, len(self) + 1)[:-1]
+        return np.asarray(np.bincount(self._owners, variances, len(self) + 1)[:-1], dtype=float)
 
     def totals(self, values: Floats) -> Floats:
         """The sum of the cells' values in each subgroup."""

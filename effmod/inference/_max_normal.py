@@ -49,7 +49,10 @@ class MaxNormal:
 
         low = min(scale * target, 0.0) if level >= 0.5 else scale * target
         high = -scale * float(special.ndtri(level / len(self._scales)))
-        c, slope = high, 1.2 / scale
+        # Start near Bonferroni's value, in which variables of small scale count for little.
+        singles = special.log_ndtr(-high / self._scales)
+        count = float(np.exp(singles - singles.max()).sum())
+        c, slope = -scale * float(special.ndtri(level / count)), 1.2 / scale
         miss = excess(c)
         for _ in range(8):
             if abs(miss) < 2e-11:

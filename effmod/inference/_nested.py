@@ -19,8 +19,6 @@ from effmod.data._types import Floats
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 # Up to each c, the points that a node needs: the range to cover grows with c.
 _RESOLUTIONS = ((4.5, 28), (10.0, 44), (20.0, 72), (math.inf, 112))
-# Densities underflow soon after this, and the tail is by then a multiple of the normal tail.
-_LARGEST_C = 36.0
 # Errors add up along a tree, so one with more unions than this gets more points.
 _SMALL_TREE = 12
 _CELL, _LEAF = -2, -1
@@ -76,8 +74,6 @@ class NestedTail:
             built.append((variance, part))
 
     def __call__(self, c: float) -> float:
-        if c > _LARGEST_C:
-            return self(_LARGEST_C) / special.ndtr(-_LARGEST_C) * special.ndtr(-c)
         tier = next(i for i, (limit, _) in enumerate(_RESOLUTIONS) if c <= limit)
         tail = self._at_resolution(c, tier)
         # Fade into the next resolution, so that the result is continuous in c.
@@ -184,6 +180,14 @@ def _rule(size: int) -> _Rule:
     degrees = np.arange(size)[:, None]
     to_series = special.eval_legendre(degrees, roots) * weights * (degrees + 0.5)
     refine = np.einsum("di,dj->ij", to_series, special.eval_legendre(degrees, 2 * fine - 1))
+    # Linear interpolation blurs a curve slightly, which adds up in a deep tree. Sharpen it first.
+    refine[:, 1:-1] -= _blur(refine, fine**2)
     spans = (1 - np.cos(np.pi * unit)) / 2
     span_weights = weights * np.pi / 4 * np.sin(np.pi * unit)
     return _Rule(unit**2, weights * unit, fine**2, refine, spans, span_weights)
+
+
+def _blur(curves: Floats, x: Floats) -> Floats:
+    """The mean error of linear interpolation around each inner point: h² f'' / 12."""
+    steps = np.diff(x)
+    return np.diff(np.diff(curves) / steps) * (steps[1:] + steps[:-1]) / 24

@@ -16,12 +16,11 @@ from effmod.data._types import Floats
 
 Singles = NDArray[np.float32]
 
-# log2 of the number of directions, by rank.
-_DIRECTIONS = {2: 10, 3: 13, 4: 15, 5: 15, 6: 17, 7: 17, 8: 18}
-_MOST_DIRECTIONS = 19
+# log2 of the number of directions at low rank, where they converge fast.
+_DIRECTIONS = {2: 10, 3: 13, 4: 15, 5: 15, 6: 17, 7: 18, 8: 18}
 # The most multiplications that either estimator may spend, and the most coordinates it may store.
-_WORK = 2e10
-_COORDINATES = 2**23
+_WORK = 5e10
+_STORED = 2**22
 _BINS = 384
 _BLOCK = 2**16
 
@@ -33,13 +32,16 @@ class OverlappingTail:
         self._forms, self._mirrored = forms, mirrored
         self._scales = np.sqrt((forms**2).sum(axis=1))
         self._rank = forms.shape[1]
+        # log2 of the points wanted. Contrasts vary less than deviates, and need fewer.
+        self._power = 19 if mirrored or self._rank <= 10 else 21
 
     def __call__(self, c: float) -> float:
         bonferroni = special.ndtr(-c / self._scales).sum() * (1 + self._mirrored)
         if bonferroni == 0:
             return 0.0
         # The estimators are about equally precise where the Bonferroni bound is exp(-50 / rank).
-        fade = -math.log(bonferroni) - 50 / self._rank
+        # Mirrored forms come as contrasts, each with many close rivals, which favours directions.
+        fade = -math.log(bonferroni) - 50 / self._rank - 2 * self._mirrored
         if fade <= 0:
             return self._by_direction(c)
         if fade >= 1:
@@ -67,11 +69,15 @@ class OverlappingTail:
     def _reaches(self) -> tuple[Floats, Floats]:
         """The largest form along each direction and its opposite, as a histogram."""
         forms = self._forms.astype(np.float32)
-        wanted = 2 ** _DIRECTIONS.get(self._rank, _MOST_DIRECTIONS)
-        affordable = min(_WORK / _cost(*forms.shape), _COORDINATES / self._rank)
-        directions = _directions(self._rank, _power_of_two(min(wanted, affordable)))
-        ahead, behind = _extremes(forms, directions)
-        reach = np.maximum(ahead, behind) if self._mirrored else np.concatenate([ahead, behind])
+        power = _DIRECTIONS.get(self._rank, self._power)
+        wanted = min(2**power, _WORK / _cost(*forms.shape))
+        directions = _directions(self._rank, _power_of_two(min(wanted, _STORED / self._rank)))
+        found = [_extremes(forms, directions)]
+        generator = np.random.default_rng(0)
+        for _ in range(1, int(wanted / directions.shape[1])):
+            found.append(_extremes(_turned(forms.T, generator).T, directions))
+        both = np.concatenate(found, axis=1)
+        reach = both.max(axis=0) if self._mirrored else both.ravel()
         least, most = reach.min(), reach.max()
         bins = ((reach - least) * (_BINS / max(most - least, 1e-6))).astype(np.intp)
         counts, sums = np.bincount(bins), np.bincount(bins, reach)
@@ -79,49 +85,57 @@ class OverlappingTail:
 
     @cached_property
     def _leads(self) -> tuple[Floats, Floats | None]:
-        """The normal tail at both ends of the range over which a form is the largest.
+        """The normal tail at both ends of the positive range over which a form is the largest.
 
         A row for each form, and a column for each draw of the coordinates orthogonal to it.
         """
         forms, rank = self._forms, self._rank
         rivals = np.concatenate([forms, -forms]) if self._mirrored else forms
-        wanted = 2**13 if rank <= 5 else 2**19
-        size = min(wanted, _WORK / _cost(*rivals.shape)) / len(forms)
-        points = _normals(rank, _power_of_two(max(size, 16)))
-        starts = np.full((len(forms), 2 * points.shape[1]), np.inf)
-        ends = starts.copy()
-        # Each form sees the points turned another way, so that errors do not add up.
+        # At low rank this serves only the far tail, where few points give a small relative error.
+        power = 13 if rank <= 5 else self._power
+        wanted = min(2**power, _WORK / _cost(*rivals.shape))
+        pool = _normals(rank, _power_of_two(min(wanted, _STORED / rank)))
+        size = min(_power_of_two(max(wanted / len(forms), 16)), pool.shape[1])
+        starts, ends = np.full((2, len(forms), 2 * size), np.inf)
         generator = np.random.default_rng(0)
-        for k, (form, scale) in enumerate(zip(forms, self._scales, strict=True)):
-            order, signs = generator.permutation(rank), generator.choice([-1.0, 1.0], rank)
-            gaps = rivals - form
-            lengths = np.sqrt(np.einsum("ij,ij->i", gaps, gaps))
-            if not lengths[:k].all():
+        for k, unit in enumerate(forms / self._scales[:, None]):
+            # Each form gets points of its own, so that errors do not add up.
+            first = k * size % pool.shape[1]
+            points = _turned(pool[:, first : first + size], generator)
+            axis = unit.astype(np.float32)
+            points -= axis[:, None] * np.einsum("i,ij->j", axis, points)
+            # With z its standardised value, the form beats a rival when gain * z > gap @ point.
+            gaps = rivals - forms[k]
+            gains = -np.einsum("ij,j->i", gaps, unit)
+            if not gaps[:k][gains[:k] == 0].any(axis=1).all():
                 continue  # An earlier form is the same, and takes the lead.
-            gaps = gaps[lengths > 0] / lengths[lengths > 0, None]
-            # With z the form's standardised value, it beats a rival when gain * z > residual @ Z.
-            gains = -np.einsum("ij,j->i", gaps, form / scale)
-            residuals = (gaps + gains[:, None] * (form / scale))[:, order] * signs
-            limits = (residuals / np.maximum(abs(gains), 1e-12)[:, None]).astype(np.float32)
-            stronger = gains < -1e-12
-            starts[k] = np.concatenate(_extremes(limits[~stronger], points))
+            limits = (gaps / np.maximum(abs(gains), 1e-20)[:, None]).astype(np.float32)
+            stronger = gains < 0
+            starts[k] = _extremes(limits[~stronger], points).ravel()
             if stronger.any():
-                ends[k] = -np.concatenate(_extremes(limits[stronger], points))
+                ends[k] = -_extremes(limits[stronger], points).ravel()
         if np.isposinf(ends).all():
             return special.ndtr(-starts), None
         return special.ndtr(-starts), special.ndtr(-np.maximum(starts, ends))
 
 
-def _extremes(forms: Singles, points: Singles) -> tuple[Singles, Singles]:
-    """The largest form at each point, and at its opposite."""
-    ahead, behind = np.empty((2, points.shape[1]), dtype=np.float32)
-    step = _power_of_two(max(_BLOCK / max(len(forms), 1), 512))
+def _extremes(forms: Singles, points: Singles) -> Singles:
+    """Two rows: the largest form at each point, and at its opposite."""
+    extremes = np.empty((2, points.shape[1]), dtype=np.float32)
+    step = _power_of_two(max(_BLOCK / len(forms), 512))
     for start in range(0, points.shape[1], step):
         block = slice(start, start + step)
         values = product(forms, points[:, block])
-        values.max(axis=0, out=ahead[block], initial=-np.inf)
-        values.min(axis=0, out=behind[block], initial=np.inf)
-    return ahead, -behind
+        values.max(axis=0, out=extremes[0, block])
+        values.min(axis=0, out=extremes[1, block])
+    extremes[1] *= -1
+    return extremes
+
+
+def _turned(columns: Singles, generator: np.random.Generator) -> Singles:
+    """The same vectors with their coordinates shuffled and some reversed."""
+    signs = np.where(generator.random((len(columns), 1)) < 0.5, np.float32(-1), np.float32(1))
+    return columns[generator.permutation(len(columns))] * signs
 
 
 def product(left: NDArray, right: NDArray) -> NDArray:
