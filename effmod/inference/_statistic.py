@@ -1,0 +1,134 @@
+"""The one interface behind which scores of every kind sit."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from effmod.data._sets import MatchedSets
+from effmod.data._types import Floats, Ints
+from effmod.inference._bounds import Moments
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The line of possible effects τ, as one data set sees it."""
+
+    #: A rough estimate of τ and of its standard error, where searches start.
+    centre: float
+    stride: float
+    #: Searches stay between these; further out, nothing changes any more.
+    low: float
+    high: float
+    #: Differences this close are equal.
+    tolerance: float
+
+    @classmethod
+    def of(cls, sets: MatchedSets, reach: float = 1.0) -> "Axis":
+        """The axis for numeric outcomes, extending `reach` ranges beyond the data."""
+        differences = np.sort(sets.differences())
+        centre = float(differences[len(differences) // 2])
+        # Quantiles rather than extremes, so that one wild outcome blurs nothing.
+        size = _upper_quantile(np.abs(sets.values), above=0.0, share=0.9)
+        rounding = 32 * np.finfo(float).eps * size
+        spread = _upper_quantile(np.abs(differences - centre), above=rounding, share=0.5)
+        spread = spread or abs(centre) or size or 1.0
+        margin = reach * (float(differences[-1] - differences[0]) + spread)
+        return cls(
+            centre=centre,
+            stride=2 * spread / sets.n_sets**0.5,
+            low=float(differences[0]) - margin,
+            high=float(differences[-1]) + margin,
+            tolerance=float(rounding + 1e-10 * spread),
+        )
+
+    def tidy(self, tau: float) -> float:
+        """Remove rounding error from a short decimal: 0.19999999999999998 becomes 0.2."""
+        short = round(float(tau), -int(np.ceil(np.log10(self.tolerance))) - 3) + 0.0
+        return short if abs(short - tau) <= self.tolerance / 8 else float(tau)
+
+
+def _upper_quantile(values: Floats, above: float, share: float) -> float:
+    values = values[values > above]
+    if not len(values):
+        return 0.0
+    position = int(share * len(values))
+    values.partition(position)
+    return float(values[position])
+
+
+class Plateau(NamedTuple):
+    """Moments that hold for every τ strictly between `left` and `right`."""
+
+    moments: Moments
+    left: float
+    right: float
+
+
+class CellStatistic(ABC):
+    """A test statistic summed within each cell, as a function of τ and Γ."""
+
+    axis: Axis
+    #: Whether the moments change in steps, as opposed to continuously.
+    stepped: bool = False
+    #: The size of an effect that no finite bound excludes.
+    unbounded: float = np.inf
+
+    @abstractmethod
+    def moments(self, tau: float, gamma: float) -> Moments:
+        """The moments under a constant effect of exactly `tau`."""
+
+    @abstractmethod
+    def set_scores(self, tau: float) -> Floats:
+        """Each set's treated-minus-control score."""
+
+    @abstractmethod
+    def is_monotone(self, value: float, moments: Moments, gamma: float) -> bool:
+        """Whether a least largest deviate of `value`, found at the crossing, is surely global."""
+
+    def plateau(self, tau: float, gamma: float) -> Plateau:
+        """The flat stretch that holds `tau`, or that starts there. It may be a single point."""
+        return Plateau(self.moments(tau, gamma), tau, tau)
+
+    def snap(self, tau: float) -> float:
+        """The exact place of a step that a search has located to within the tolerance."""
+        return self.axis.tidy(tau)
+
+    def landmarks(self, low: float, high: float, count: int) -> Floats:
+        """Up to `count` values of τ in a range at which the moments may jump or bend."""
+        return np.empty(0)
+
+    def known_slopes(self) -> Floats | None:
+        """How fast each cell's value falls with τ, where that is known exactly."""
+        return None
+
+    def known_estimate(self) -> float | None:
+        """The estimate of the effect at Γ = 1, where it has a closed form."""
+        return None
+
+
+def cell_members(cells: Ints, n_cells: int) -> list[Ints]:
+    """The positions that belong to each cell."""
+    # Stable sorting of 16-bit integers is a radix sort.
+    order = np.argsort(cells.astype(np.min_scalar_type(n_cells)), kind="stable")
+    return np.split(order, np.cumsum(np.bincount(cells, minlength=n_cells))[:-1])
+
+
+def distinct_values(values: Floats, tolerance: float) -> tuple[Floats, Ints]:
+    """The sorted values, merging those equal up to rounding, and how often each occurs."""
+    ordered = np.sort(values)
+    starts = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > 2 * tolerance)
+    return ordered[starts], np.diff(starts, append=len(ordered))
+
+
+def commonest(values: Floats, counts: Ints, low: float, high: float, count: int) -> Floats:
+    """The `count` most frequent of the distinct values in a range; evenly spread if all tie."""
+    inside = (values >= low) & (values <= high)
+    values, counts = values[inside], counts[inside]
+    if len(values) <= count:
+        return values
+    cutoff = np.partition(counts, -count)[-count]
+    sure, tied = values[counts > cutoff], values[counts == cutoff]
+    spread = np.linspace(0, len(tied), count - len(sure) + 2)[1:-1].astype(int)
+    return np.concatenate([sure, tied[spread]])
