@@ -1,0 +1,161 @@
+"""The submax test on prepared data, at any Γ and for any choice of its subgroups."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from effmod.data._sets import MatchedSets
+from effmod.data._types import Floats, Ints
+from effmod.inference._bounds import evidence, is_blank, signed_deviates, strongest
+from effmod.inference._intervals import confidence_interval
+from effmod.inference._max_normal import max_of_contrasts, max_of_deviates
+from effmod.inference._profile import cell_slopes, without_steps
+from effmod.inference._scores import Scoring
+from effmod.inference._search import SMALL, Point, Search
+from effmod.inference._settings import Settings
+from effmod.inference._statistic import Axis, CellStatistic
+from effmod.inference._subgroups import Subgroups
+from effmod.inference._verdict import Claim, Verdict
+
+# A τ whose largest deviate is this near the minimum may still have the larger p-value.
+_RIVAL = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """Everything that a fitted test keeps. Nothing here changes after `of`."""
+
+    sets: MatchedSets
+    subgroups: Subgroups
+    scoring: Scoring
+    settings: Settings
+    axis: Axis
+    #: The statistic by cell, and (under a constant effect) on all the sets as one cell.
+    statistic: CellStatistic
+    pooled: CellStatistic | None
+    sizes: Ints
+    #: The cells' slopes, if the profile calibration is in use.
+    slopes: Floats | None = None
+
+    @classmethod
+    def of(
+        cls, sets: MatchedSets, subgroups: Subgroups, scoring: Scoring, settings: Settings
+    ) -> "Analysis":
+        axis = scoring.axis(sets)
+        tested = scoring if settings.constant_effect else scoring.for_no_effect()
+        statistic = tested.statistic(sets, subgroups.cells, subgroups.in_scope, axis)
+        pooled = scoring.pooled(sets, axis) if settings.constant_effect else None
+        analysis = cls(
+            sets, subgroups, scoring, settings, axis, statistic, pooled, subgroups.count()
+        )
+        if settings.calibration == "profile" and analysis.profile_obstacle() is None:
+            return replace(analysis, slopes=cell_slopes(statistic, subgroups.comparisons))
+        return analysis
+
+    def profile_obstacle(self) -> str | None:
+        """Why the profile calibration does not apply, whatever the outcomes."""
+        if not self.settings.constant_effect or len(self.settings.sides) == 1:
+            return "it is for the two-sided test of a constant effect"
+        if len({row.tobytes() for row in self.subgroups.comparisons[self.sizes > 0]}) < 2:
+            return "it needs two different subgroups"
+        return None
+
+    def interval(self, gamma: float) -> tuple[float, float]:
+        """The values of τ that the data leave open at this Γ."""
+        if self.pooled is None:
+            return 0.0, 0.0
+        return confidence_interval(self.pooled, gamma, self.settings.ci_alpha)
+
+    def test(self, gamma: float) -> Verdict:
+        """The global test."""
+        everything = np.arange(len(self.sizes))
+        if self.slopes is None:
+            return self.test_some(gamma, everything, self.interval(gamma))
+        line = (-self.widest_effect, self.widest_effect)
+        best, around = self._search(gamma, everything, line)
+        value = min(best.value, without_steps(around))
+        comparisons = self.subgroups.comparisons
+        claims = [
+            Claim(
+                value,
+                max_of_contrasts(comparisons, v, self.slopes) or max_of_deviates(comparisons, v),
+            )
+            for _, v in _distinct([(value, best.moments.variance[s]) for s in self.settings.sides])
+        ]
+        return Verdict(best, line, self._side(best), claims, True, self.settings.alpha, 0.0, 1)
+
+    def test_some(
+        self, gamma: float, rows: Ints, interval: tuple[float, float], family: Ints | None = None
+    ) -> Verdict:
+        """Test some subgroups against the paper's κ for `family`, by default themselves."""
+        settings = self.settings
+        best, around = self._search(gamma, rows, interval)
+        candidates = []
+        for point in (best, *around):
+            largest = strongest(point.evidence).tolist()
+            # While τ is searched, one side can be traded for the other, so only a side that
+            # attains the statistic may speak for it.
+            floor = max(largest[side] for side in settings.sides) - 1e-6
+            for side in settings.sides:
+                speaks = largest[side] >= floor or not settings.constant_effect
+                if speaks and point.value <= best.value + _RIVAL:
+                    value = max(largest[side], 0.0) if len(settings.sides) == 2 else largest[side]
+                    candidates.append((value, point.moments.variance[side]))
+        candidates.sort(key=lambda candidate: candidate[0], reverse=not settings.constant_effect)
+        comparisons = self.subgroups.comparisons[rows if family is None else family]
+        claims = [
+            Claim(value, max_of_deviates(comparisons, v)) for value, v in _distinct(candidates)
+        ]
+        return Verdict(
+            point=best,
+            interval=interval,
+            side=self._side(best),
+            claims=claims,
+            needs_all=settings.constant_effect,
+            alpha=settings.alpha,
+            spent=settings.ci_alpha if settings.constant_effect else 0.0,
+            tails=len(settings.sides),
+            blank=is_blank(best.value, self.subgroups.comparisons[rows], best.moments.variance[0]),
+        )
+
+    @property
+    def widest_effect(self) -> float:
+        return 1.0 if self.scoring.name == "binary" else np.inf
+
+    def profile(self, taus: Floats, gamma: float) -> Floats:
+        """The (τ, subgroup) signed deviates."""
+        comparisons, sides = self.subgroups.comparisons, self.settings.sides
+        statistic = self.statistic
+        if self.scoring.name == "binary" and not self.settings.constant_effect:
+            # McNemar's scores know only τ = 0; other values are risk differences.
+            scope = self.subgroups.in_scope
+            statistic = self.scoring.statistic(self.sets, self.subgroups.cells, scope, self.axis)
+        deviates = np.empty((len(taus), len(comparisons)))
+        for row, tau in zip(deviates, taus.tolist(), strict=True):
+            moments = (statistic if tau else self.statistic).moments(tau, gamma)
+            row[:] = signed_deviates(evidence(comparisons, moments), sides)
+        return deviates
+
+    def _search(
+        self, gamma: float, rows: Ints, interval: tuple[float, float]
+    ) -> tuple[Point, list[Point]]:
+        comparisons, sizes = self.subgroups.comparisons[rows], self.sizes[rows]
+        search = Search(self.statistic, comparisons, self.settings.sides, gamma, interval)
+        if not self.settings.constant_effect:
+            return search.at(0.0), []
+        if not sizes.any():
+            return search.at(float(np.clip(self.statistic.axis.centre, *interval))), []
+        return search.minimum(small=bool(sizes[sizes > 0].min() < SMALL))
+
+    def _side(self, point: Point) -> int:
+        largest = strongest(point.evidence)
+        return max(self.settings.sides, key=lambda side: largest[side])
+
+
+def _distinct(candidates: list[tuple[float, Floats]]) -> list[tuple[float, Floats]]:
+    """Drop candidates with all but the same variances as an earlier one: their κ is the same."""
+    kept: list[tuple[float, Floats]] = []
+    for value, variance in candidates:
+        if not any((np.abs(variance - other) <= 1e-3 * other).all() for _, other in kept):
+            kept.append((value, variance))
+    return kept
