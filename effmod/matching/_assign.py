@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from effmod.data._errors import InputError
-from effmod.data._types import Ints
+from effmod.data._types import Floats, Ints
 from effmod.matching._graph import N_NEIGHBOURS, candidate_pairs
 from effmod.matching._problem import Subjects
 
@@ -84,23 +84,35 @@ def _solve_dense(subjects: Subjects, rows: Ints, turn: Ints, columns: Ints) -> t
 
 
 def _solve_sparse(subjects: Subjects, rows: Ints, turn: Ints, columns: Ints) -> tuple[Ints, Ints]:
-    i, j, all_matched = candidate_pairs(subjects, rows, turn, columns)
+    i, j, greedy = candidate_pairs(subjects, rows, turn, columns)
     if not len(i):
         return i, j
-    distance = subjects.distances(rows[i], columns[j])
+    return _solve_graph(i, j, subjects.distances(rows[i], columns[j]), turn, greedy)
+
+
+def _solve_graph(i: Ints, j: Ints, distance: Floats, turn: Ints, known: Ints) -> tuple[Ints, Ints]:
+    """The best matching on the edges (i, j); `known` is some matching on them, -1 for none."""
     # The solver's time grows with the size of the matrix, so leave out whoever has no edge.
-    used_rows, i = np.unique(i, return_inverse=True)
-    used_columns, j = np.unique(j, return_inverse=True)
-    n, m, turns = len(used_rows), len(used_columns), int(turn.max()) + 1
+    rows, i = np.unique(i, return_inverse=True)
+    n, turns = len(rows), int(turn.max()) + 1
     # Whole numbers add exactly; on rounded sums the solver can cycle. Zero would be no edge.
     steps = min(2**32, 2**50 // ((n + 1) * turns))
     cost = 1 + np.rint(distance / (distance.max() or 1.0) * (steps - 1))
-    if not all_matched:
-        # Each row gets a column of its own, which stands for going without.
-        i, j = np.append(i, np.arange(n)), np.append(j, m + np.arange(n))
-        cost = np.append(cost, float((n + 1) * steps) * (turns - turn[used_rows]))
+    # SciPy first looks for any full matching, which can take longer than the solution itself
+    # unless one lies on the diagonal. If none is known, columns for going without provide it.
+    diagonal = known[rows]
+    if (diagonal < 0).any():
+        diagonal = np.full(n, -1)
+    columns = np.append(diagonal, np.setdiff1d(j, diagonal))
+    place = np.empty(j.max() + 1, dtype=np.int32)
+    place[columns[columns >= 0]] = np.flatnonzero(columns >= 0)
+    j = place[j]
+    if diagonal[0] < 0:
+        i, j = np.append(i, np.arange(n)), np.append(j, np.arange(n))
+        cost = np.append(cost, float((n + 1) * steps) * (turns - turn[rows]))
     # One spare column avoids the solver's path for square matrices, which is slow on near ties.
-    shape = (n, m + 1 + (0 if all_matched else n))
+    shape = (n, len(columns) + 1)
     graph = csr_array((cost, (i.astype(np.int32), j.astype(np.int32))), shape=shape)
     i, j = min_weight_full_bipartite_matching(graph)
-    return used_rows[i[j < m]], used_columns[j[j < m]]
+    real = columns[j] >= 0
+    return rows[i[real]], columns[j[real]]

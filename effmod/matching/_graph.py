@@ -4,6 +4,8 @@ Rows and columns are rising positions in `Subjects`; a row is repeated once for 
 it seeks. An edge is a pair of positions in those two arrays.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.spatial import KDTree
 from sklearn.neighbors import NearestNeighbors
@@ -23,40 +25,44 @@ _TREE_DIMENSIONS = 10
 
 def candidate_pairs(
     subjects: Subjects, rows: Ints, turn: Ints, columns: Ints
-) -> tuple[Ints, Ints, bool]:
-    """Return the edges' two ends, and whether they are known to hold a match for every row."""
+) -> tuple[Ints, Ints, Ints]:
+    """Return the edges' two ends, and each row's column in a greedy matching, or -1."""
     search = _Neighbours(subjects, rows, columns, N_NEIGHBOURS + int(turn.max()))
-    waiting, free = np.ones(len(rows), dtype=bool), np.ones(len(columns), dtype=bool)
-    hopeful = waiting.copy()
-    if subjects.has_calipers:
-        hopeful = has_partner(subjects, rows, columns)
-    edges: list[Ints] = [np.empty((2, 0), dtype=np.intp)]
-    n_hands = 1
+    greedy, free = np.full(len(rows), -1), np.ones(len(columns), dtype=bool)
+    edges = [search.edges(np.arange(len(rows)), np.arange(len(columns)))]
     # A greedy matching shows who is crowded out; they look again among the columns left free.
-    while (waiting & hopeful).any() and free.any():
-        seekers, left = np.flatnonzero(waiting & hopeful), np.flatnonzero(free)
-        possible = min(len(seekers), len(left))
-        n_hands = min(n_hands, possible)
-        found = np.hstack(
-            [search.edges(seekers[h::n_hands], left[h::n_hands]) for h in range(n_hands)]
-        )
-        edges.append(found)
-        order = np.lexsort((subjects.distances(rows[found[0]], columns[found[1]]), turn[found[0]]))
-        taken = _take_greedily(found[:, order], waiting, free)
-        if subjects.has_calipers and free.any():
-            hopeful[seekers] = has_partner(subjects, rows[seekers], columns[free])
-        if taken < possible / 8:
-            if n_hands * N_NEIGHBOURS >= possible:
-                break
-            # They all want the same few columns: deal both sides into hands that search apart.
-            n_hands *= 2
-    if waiting.any() and subjects.has_calipers:
-        for pairs in _largest_matchings(subjects, rows, turn, columns, int(turn[waiting].min())):
+    for now in range(int(turn.max()) + 1):
+        _take_greedily(search, edges[0][:, turn[edges[0][0]] == now], greedy, free)
+        edges += _widen(search, np.flatnonzero(turn == now), greedy, free)
+    if subjects.has_calipers and (greedy < 0).any():
+        for pairs in _largest_matchings(subjects, rows, turn, columns, int(turn[greedy < 0].min())):
             edges += [pairs, search.alternatives(pairs)]
     ends = np.hstack(edges)
     keys = np.sort(ends[0].astype(np.int64) * len(columns) + ends[1])
     keys = keys[np.diff(keys, prepend=-1) > 0]
-    return keys // len(columns), keys % len(columns), not waiting.any()
+    return keys // len(columns), keys % len(columns), greedy
+
+
+def _widen(search: "_Neighbours", seekers: Ints, partner: Ints, free: Bools) -> Iterator[Ints]:
+    """Yield more edges, and take them greedily, until no seeker can have a free column."""
+    subjects, n_hands = search.subjects, 1
+    while free.any():
+        seekers, left = seekers[partner[seekers] < 0], np.flatnonzero(free)
+        if subjects.has_calipers and len(seekers):
+            seekers = seekers[has_partner(subjects, search.rows[seekers], search.columns[left])]
+        possible = min(len(seekers), len(left))
+        if not possible:
+            return
+        n_hands = min(n_hands, possible)
+        hands = [search.edges(seekers[h::n_hands], left[h::n_hands]) for h in range(n_hands)]
+        found = np.hstack(hands)
+        yield found
+        taken = _take_greedily(search, found, partner, free)
+        if taken < possible / 8:
+            if subjects.has_calipers and n_hands * N_NEIGHBOURS >= possible:
+                return
+            # They all want the same few columns: deal both sides into hands that search apart.
+            n_hands *= 2
 
 
 def _largest_matchings(
@@ -73,16 +79,19 @@ def _largest_matchings(
     return edges
 
 
-def _take_greedily(edges: Ints, waiting: Bools, free: Bools) -> int:
-    """Take each edge in order if both ends are available; update the flags and count."""
-    before = int(waiting.sum())
-    step = 20_000
+def _take_greedily(search: "_Neighbours", edges: Ints, partner: Ints, free: Bools) -> int:
+    """From the shortest up, take each edge whose ends are both available. Returns how many."""
+    lengths = search.subjects.distances(search.rows[edges[0]], search.columns[edges[1]])
+    edges = edges[:, np.argsort(lengths, kind="stable")]
+    taken, step = 0, 20_000
     for start in range(0, edges.shape[1], step):
         part = edges[:, start : start + step]
-        for row, column in zip(*part[:, waiting[part[0]] & free[part[1]]].tolist(), strict=True):
-            if waiting[row] and free[column]:
-                waiting[row] = free[column] = False
-    return before - int(waiting.sum())
+        part = part[:, (partner[part[0]] < 0) & free[part[1]]]
+        for row, column in zip(*part.tolist(), strict=True):
+            if free[column] and partner[row] < 0:
+                partner[row], free[column] = column, False
+                taken += 1
+    return taken
 
 
 class _Neighbours:

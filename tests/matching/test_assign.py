@@ -71,6 +71,7 @@ HARD = {
     "duplicates": (shifted(900, 1200, 3, 0.8, discrete=True), {}),
     "duplicates, caliper": (shifted(500, 700, 3, 0.8, discrete=True), {"caliper": {0: 1.5}}),
     "controls run short": (shifted(250, 600, 4, 0.4), {"n_controls": 3}),
+    "short, no overlap": (shifted(300, 400, 2, 2.5), {"n_controls": 2}),
     "short, caliper": (shifted(250, 600, 4, 0.4), {"n_controls": 3, "caliper": {0: 0.3}}),
 }
 
