@@ -86,6 +86,8 @@ class ColumnReader:
         text, unit = numbers.without_unit(numbers.lines(present.cells))
         marks = [m for m in numbers.decimal_marks(text) if self._allows(m, text)]
         if not marks:
+            if numbers.all_match(r"[\d.]+\.(?:\d+|NA)", text) and ".NA" in text:
+                return present.text()  # optmatch's set labels
             self._refuse_strays(name, present, text.split("\n"))
             return self._levels(name, written, column)
         mark = marks[0] if len(marks) == 1 else self._settle(name, present)

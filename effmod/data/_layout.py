@@ -36,12 +36,13 @@ def header_row(top: Sequence[Sequence[str]], notes: list[str]) -> int:
     if not rows:
         raise InputError("The file is empty.")
     width = int(np.median([len(filled[i]) for i in rows]) + 0.5)
+    fewest = max(0.7 * width, min(2, max(map(len, filled))))
     left = min(filled[i][0] for i in rows)
     best, most = rows[0], -1
     for i in rows:
         cells = [top[i][j] for j in filled[i]]
         corner = filled[i][0] == left + 1  # R leaves the row names' header empty
-        if len(cells) + corner < 0.7 * width:
+        if len(cells) + corner < fewest:
             continue
         numbers = sum(is_number(cell) for cell in cells)
         if most >= 0 and (numbers or most >= width):

@@ -12,6 +12,8 @@ from effmod.data._delimited import read_delimited
 from effmod.data._errors import InputError
 from effmod.data._layout import Stored
 from effmod.data._names import as_names, find_column, folded, is_label
+from effmod.data._numbers import MISSING_NUMBER, decimal_marks, lines, parse
+from effmod.data._spellings import Spellings
 
 _TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", "")
 
@@ -49,7 +51,7 @@ def read_table(
         The sheet of a workbook, or the data frame of an ``.rda`` file.
     raw : bool, default False
         Give the same rows with their cells as stored, unconverted and unchecked, to copy them
-        to another file.
+        to another file. Only value labels and ``decimal=","`` are still applied.
 
     Returns
     -------
@@ -87,7 +89,7 @@ def read_table(
         if columns is not None:
             wanted = {find_column(name, names) for name in as_names(columns)} | keep_text
             names = [name for name in names if name in wanted]
-        frame = _as_stored(stored, names) if raw else _convert(stored, names, keep_text, decimal)
+        frame = (_as_stored if raw else _convert)(stored, names, keep_text, decimal)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}.") from None
     except InputError as error:
@@ -141,11 +143,19 @@ def _convert(
     return frame
 
 
-def _as_stored(stored: Stored, names: list[Hashable]) -> pd.DataFrame:
+def _as_stored(
+    stored: Stored, names: list[Hashable], keep_text: set[Hashable], decimal: str | None
+) -> pd.DataFrame:
     frame = stored.cells[names].reset_index(drop=True)
     # Output formats have no value labels, and bare codes would lose their meaning.
     reader = ColumnReader(stored, None, notes=[])
     for name in names:
         if any(not isinstance(code, str) for code in stored.value_labels.get(name, ())):
             frame[name] = reader.values(name)
+        elif decimal == "," and name not in keep_text and frame[name].dtype.kind == "O":
+            # The copy will be read without this option, and 1.234 would then change its value.
+            present = Spellings.of(frame[name]).stripped().without(MISSING_NUMBER)
+            text = lines(present.cells)
+            if ("," in text or "." in text) and "," in decimal_marks(text):
+                frame[name] = present.spread(parse(text, ","))
     return frame

@@ -394,3 +394,12 @@ def test_long_files_follow_the_same_rules(read):
     text = frame.to_csv(index=False).replace("=Bern", "'=Bern")
     table = read(text + ",,,,,,,,\n", labels=["g"])
     pd.testing.assert_frame_equal(table, frame, check_exact=True)
+
+
+def test_optmatch_labels_under_any_name(read):
+    labels = ["1.1", "1.1", "1.10", "1.10", "1.NA"]
+    assert read("fm,z\n" + "".join(f"{label},1\n" for label in labels))["fm"].tolist() == labels
+
+
+def test_a_title_above_mostly_empty_columns(read):
+    assert list(read("Title\na,b,c,d\n1,,,\n2,,,\n3,,,4\n")) == ["a", "b", "c", "d"]

@@ -109,3 +109,9 @@ def test_bad_outputs_are_refused_before_any_work(tmp_path, name, message):
 def test_text_that_excel_cannot_hold_is_refused(tmp_path):
     with pytest.raises(InputError, match="Excel cannot hold"):
         write_table(pd.DataFrame({"a": ["\x07"]}), tmp_path / "a.xlsx")
+
+
+def test_a_copy_does_not_depend_on_the_decimal_option(tmp_path):
+    (tmp_path / "in.csv").write_text("who;y\n007;1.234\n8;12\n")
+    write_table(read_table(tmp_path / "in.csv", raw=True, decimal=","), tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text() == "who,y\n007,1234\n8,12\n"
