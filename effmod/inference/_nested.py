@@ -21,6 +21,8 @@ _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _RESOLUTIONS = ((4.5, 28), (10.0, 44), (20.0, 72), (math.inf, 112))
 # Errors add up along a tree, so one with more unions than this gets more points.
 _SMALL_TREE = 12
+# A chance of staying below c that is smaller than this may be noise, and is taken as 0.
+_NOISE = 1e-9
 _CELL, _LEAF = -2, -1
 
 
@@ -88,7 +90,7 @@ class NestedTail:
         fade = min(100 * (tail - 0.98), 1.0)
         if fade <= 0:
             return tail
-        below = max(_Pass(c, rule, exceeding=False).integrate(self._unions), 0.0)
+        below = max(_Pass(c, rule, exceeding=False).integrate(self._unions) - _NOISE, 0.0)
         return (1 - fade) * tail + fade * (1 - below)
 
 

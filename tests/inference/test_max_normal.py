@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
@@ -221,6 +221,7 @@ def test_very_many_contrasts_get_a_conservative_bound():
 
 
 @given(families())
+@example((np.vstack([np.eye(4), np.tri(4)]) > 0, np.ones(4), np.ones(4)))
 def test_the_tail_falls_between_its_bounds_and_inverts(family):
     rows, variances, _ = family
     grid = np.concatenate(
