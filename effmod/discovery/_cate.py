@@ -4,6 +4,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
@@ -98,8 +99,9 @@ class CATEDiscoverer(TreeDiscoverer):
         fill_in(estimator, random_state=seed)
         treated = random_stream(seed, "arms").permutation(len(response)) % 2
         features = np.column_stack([_encoded(b, values[b.column.name]) for b in columns])
-        estimator.fit((treated - 0.5) * response, treated, X=features)
-        effects = np.ravel(estimator.effect(features))
+        with config_context(transform_output="default"):  # EconML's encoders must give arrays
+            estimator.fit((treated - 0.5) * response, treated, X=features)
+            effects = np.ravel(estimator.effect(features))
         if len(effects) != len(response) or not np.isfinite(effects).all():
             raise InputError(
                 f"{type(estimator).__name__} did not estimate one finite effect for each set. "

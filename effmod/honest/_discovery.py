@@ -22,6 +22,7 @@ from effmod.honest._steps import (
     tree_notes,
     warn_if_grown_on,
 )
+from effmod.inference._intervals import estimate
 
 
 class SubgroupDiscovery(NodeTransformer):
@@ -175,14 +176,12 @@ class SubgroupDiscovery(NodeTransformer):
         The arguments are those of `apply`.
         """
         leaves = self.apply(X, matched_set)
-        nodes = self.tree_.nodes
-        estimates = np.full(len(nodes), np.nan)
-        if len(nodes) > 1:
-            table = self.test_.subgroup_table(1.0)
-            found = table["estimate"].where(table["n_sets"] > 0)
-            estimates[1:] = found.reindex(nodes["rule"].iloc[1:])
-        estimates[0] = self.test_.overall_effect(1.0)["estimate"]
-        for node, parent in enumerate(nodes["parent"]):
-            if node and np.isnan(estimates[node]):
-                estimates[node] = estimates[parent]
+        analysis, parents = self.test_._analysis, self.tree_._parents()
+        estimates = np.empty(len(parents))
+        for leaf in np.flatnonzero(np.bincount(leaves)):
+            node = int(leaf)
+            while node and not len(index := analysis.subgroups.sets_in(node - 1)):
+                node = parents[node]
+            sets = analysis.sets.take(index) if node else analysis.sets
+            estimates[leaf] = estimate(analysis.scoring.pooled(sets))
         return estimates[leaves]

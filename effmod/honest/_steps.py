@@ -119,7 +119,7 @@ def discover(discoverer: Any, sample: Sample, n_holdout: int, seed: int) -> Prop
         candidates = [CausalTreeDiscoverer(n_holdout=n_holdout, random_state=seed)]
     else:
         given = discoverer if isinstance(discoverer, list | tuple) else [discoverer]
-        if not given or not all(hasattr(one, "fit") for one in given):
+        if not given or any(isinstance(one, type) or not hasattr(one, "fit") for one in given):
             raise _not_a_discoverer(discoverer)
         candidates = [clone(one) for one in given]
         fill_in(candidates, random_state=seed, n_holdout=n_holdout)
@@ -207,6 +207,7 @@ def confirm(proposal: Proposal, holdout: Sample, test: SubmaxTest) -> tuple[Prop
     values, _ = proposal.tree._read(*proposal.inputs(holdout.table))
     tree = proposal.tree._covering(values)
     members = tree._members(tree._leaves(values, holdout.sets.n_sets))
+    del values  # on millions of sets, the test needs the memory
     fitted = copy.copy(test)._fit_sets(holdout.sets, members, tree._rules()[1:])
     return replace(proposal, tree=tree), fitted
 
