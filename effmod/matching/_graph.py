@@ -20,7 +20,10 @@ _COPIES = 4
 # Extra weight on the caliper axes when looking for stand-ins for a partner.
 _PULL = 5.0
 # In more dimensions than this, comparing all pairs is faster than a tree.
-_TREE_DIMENSIONS = 10
+_TREE_DIMENSIONS = 13
+# The tree may return a point up to 1 + this times as far as the true neighbour. It seldom does,
+# and then mostly among the furthest of the k, and the search takes less than half the time.
+_SLACK = 0.5
 
 
 def candidate_pairs(
@@ -150,10 +153,14 @@ class _Neighbours:
 
 
 def _nearest(queries: Floats, points: Floats, k: int) -> Ints:
-    """Positions of the k nearest points to each query, nearest first."""
+    """Positions of about the k nearest points to each query, nearest first."""
     k = min(k, len(points))
     if points.shape[1] > _TREE_DIMENSIONS:
         search = NearestNeighbors(n_neighbors=k, algorithm="brute").fit(points)
         return search.kneighbors(queries, return_distance=False)
     workers = -1 if len(queries) > 1_000 else 1
-    return KDTree(points, leafsize=32).query(queries, k, workers=workers)[1].reshape(-1, k)
+    # Sorting both sides into tree order keeps each search within the processor's cache.
+    by_query, by_point = KDTree(queries).indices, KDTree(points, leafsize=32).indices
+    tree = KDTree(points[by_point], leafsize=32)
+    found = tree.query(queries[by_query], k, eps=_SLACK, workers=workers)[1].reshape(-1, k)
+    return by_point[found][np.argsort(by_query)]

@@ -221,12 +221,12 @@ class OptimalMatcher(BaseEstimator):
             exact = [exact]
         calipers: dict[str, float] = {}
         for key, width in (self.caliper or {}).items():
-            if key == "propensity" and key in frame.columns:
+            name = key if key == "propensity" else _column_name(key, frame, "caliper")
+            if name == "propensity" and name in frame.columns:
                 raise InputError(
                     "The caliper on 'propensity' could mean the column of X or the fitted score. "
                     "Rename the column."
                 )
-            name = key if key == "propensity" else _column_name(key, frame, "caliper")
             calipers[name] = min(float(width), calipers.get(name, np.inf))
         return {_column_name(key, frame, "exact") for key in exact}, calipers
 
