@@ -89,7 +89,7 @@ def _sampled(forms: Floats) -> Reference:
     return lambda c: plain.sampled_tail(forms, c, 2_000_000, _rng())
 
 
-def _cases() -> Iterator[tuple[str, int, Callable[[], MaxNormal | None], Reference]]:
+def _cases() -> Iterator[tuple[str, int, Callable[[], MaxNormal], Reference]]:
     for rank in (4, 10, 20, 50, 200):
         for correlation in (0.5, 0.9):
             build = partial(max_of_deviates, *plain.equicorrelated(rank, correlation))
@@ -116,7 +116,6 @@ def accuracy() -> pd.DataFrame:
     rows = []
     for family, rank, build, reference in _cases():
         distribution = build()
-        assert distribution is not None
         row: dict[str, object] = {"family": family, "rank": rank}
         noise = 0.0
         for level in LEVELS:
@@ -126,7 +125,7 @@ def accuracy() -> pd.DataFrame:
             row[f"at {level}"] = (level - tail) / density
             noise = max(noise, error / density)
         start = time.perf_counter()
-        (build() or distribution).isf(0.05)
+        build().isf(0.05)
         rows.append(row | {"reference s.e.": noise, "seconds": time.perf_counter() - start})
     return pd.DataFrame(rows)
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from effmod.data._sets import MatchedSets
-from effmod.data._types import Floats, Ints
+from effmod.data._types import Bools, Floats, Ints
 from effmod.inference._bounds import evidence, is_blank, signed_deviates, strongest
 from effmod.inference._intervals import confidence_interval
-from effmod.inference._max_normal import max_of_contrasts, max_of_deviates
+from effmod.inference._max_normal import MOST_CONTRASTED, max_of_contrasts, max_of_deviates
 from effmod.inference._profile import cell_slopes, without_steps
 from effmod.inference._scores import Scoring
 from effmod.inference._search import SMALL, Point, Search
@@ -36,10 +36,17 @@ class Analysis:
     sizes: Ints
     #: The cells' slopes, if the profile calibration is in use.
     slopes: Floats | None = None
+    #: Under that calibration, the subgroups expected to lie above the rest, if that is known.
+    raised: Bools | None = None
 
     @classmethod
     def of(
-        cls, sets: MatchedSets, subgroups: Subgroups, scoring: Scoring, settings: Settings
+        cls,
+        sets: MatchedSets,
+        subgroups: Subgroups,
+        scoring: Scoring,
+        settings: Settings,
+        raised: Bools | None = None,
     ) -> "Analysis":
         axis = scoring.axis(sets)
         tested = scoring if settings.constant_effect else scoring.for_no_effect()
@@ -49,15 +56,19 @@ class Analysis:
             sets, subgroups, scoring, settings, axis, statistic, pooled, subgroups.count()
         )
         if settings.calibration == "profile" and analysis.profile_obstacle() is None:
-            return replace(analysis, slopes=cell_slopes(statistic, subgroups.comparisons))
+            slopes = cell_slopes(statistic, subgroups.comparisons)
+            return replace(analysis, slopes=slopes, raised=raised)
         return analysis
 
     def profile_obstacle(self) -> str | None:
         """Why the profile calibration does not apply, whatever the outcomes."""
         if not self.settings.constant_effect or len(self.settings.sides) == 1:
             return "it is for the two-sided test of a constant effect"
-        if len({row.tobytes() for row in self.subgroups.comparisons[self.sizes > 0]}) < 2:
+        n_distinct = len({row.tobytes() for row in self.subgroups.comparisons[self.sizes > 0]})
+        if n_distinct < 2:
             return "it needs two different subgroups"
+        if n_distinct > MOST_CONTRASTED:
+            return f"it is limited to {MOST_CONTRASTED} subgroups"
         return None
 
     def interval(self, gamma: float) -> tuple[float, float]:
@@ -72,17 +83,15 @@ class Analysis:
         if self.slopes is None:
             return self.test_some(gamma, everything, self.interval(gamma))
         line = (-self.widest_effect, self.widest_effect)
-        best, around = self._search(gamma, everything, line)
+        best, around = self._search(gamma, everything, line, self.raised)
         value = min(best.value, without_steps(around))
-        comparisons = self.subgroups.comparisons
+        candidates = _distinct([(value, variance) for variance in best.moments.variance])
         claims = [
-            Claim(
-                value,
-                max_of_contrasts(comparisons, v, self.slopes) or max_of_deviates(comparisons, v),
-            )
-            for _, v in _distinct([(value, best.moments.variance[s]) for s in self.settings.sides])
+            Claim(value, max_of_contrasts(self.subgroups.comparisons, v, self.slopes, self.raised))
+            for _, v in candidates
         ]
-        return Verdict(best, line, self._side(best), claims, True, self.settings.alpha, 0.0, 1)
+        alpha, side = self.settings.alpha, self._side(best)
+        return Verdict(best, line, side, claims, True, alpha, spent=0.0, tails=1, blank=value == 0)
 
     def test_some(
         self, gamma: float, rows: Ints, interval: tuple[float, float], family: Ints | None = None
@@ -137,10 +146,10 @@ class Analysis:
         return deviates
 
     def _search(
-        self, gamma: float, rows: Ints, interval: tuple[float, float]
+        self, gamma: float, rows: Ints, interval: tuple[float, float], raised: Bools | None = None
     ) -> tuple[Point, list[Point]]:
         comparisons, sizes = self.subgroups.comparisons[rows], self.sizes[rows]
-        search = Search(self.statistic, comparisons, self.settings.sides, gamma, interval)
+        search = Search(self.statistic, comparisons, self.settings.sides, gamma, interval, raised)
         if not self.settings.constant_effect:
             return search.at(0.0), []
         if not sizes.any():
@@ -148,7 +157,7 @@ class Analysis:
         return search.minimum(small=bool(sizes[sizes > 0].min() < SMALL))
 
     def _side(self, point: Point) -> int:
-        largest = strongest(point.evidence)
+        largest = strongest(point.counted)
         return max(self.settings.sides, key=lambda side: largest[side])
 
 

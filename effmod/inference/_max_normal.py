@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from effmod.data._types import Bools, Floats
+from effmod.data._types import Bools, Floats, Ints
 from effmod.inference._family import Family, family_of
 from effmod.inference._nested import NestedTail
 from effmod.inference._overlapping import OverlappingTail
@@ -84,40 +84,53 @@ def max_of_deviates(comparisons: ArrayLike, variances: ArrayLike) -> MaxNormal:
 
 
 def max_of_contrasts(
-    comparisons: ArrayLike, variances: ArrayLike, slopes: ArrayLike
-) -> MaxNormal | None:
+    comparisons: ArrayLike, variances: ArrayLike, slopes: ArrayLike, raised: Bools | None = None
+) -> MaxNormal:
     """The distribution of the largest absolute deviate, minimised over a common shift.
 
     If deviate k is Z_k - t / w_k, where w_k is its standard deviation over its slope, the minimum
     over t is the largest (w_k Z_k - w_l Z_l) / (w_k + w_l). A cell with no variance still adds its
-    slope. The result is None if fewer than two distinct subgroups have any variance.
+    slope. Given `raised`, those subgroups count only upwards and the others only downwards, so k
+    runs over the first kind and l over the second.
 
-    With more than `MOST_CONTRASTED` subgroups the result is an upper bound: that of t = 0.
+    With nothing to contrast, or more than `MOST_CONTRASTED` subgroups, the result is an upper
+    bound: that of t = 0.
     """
     comparisons, variances = _checked(comparisons, variances)
     slopes = np.asarray(slopes, dtype=float)
     if slopes.shape != variances.shape or not (np.isfinite(slopes) & (slopes > 0)).all():
         raise ValueError("Every cell needs a finite, positive slope.")
     varying = comparisons & (variances > 0)
-    if len(family_of(varying)) < 2:
-        return None
     # Subgroups that differ only by cells with no variance have one Z but different w: both count.
     family = family_of(comparisons[varying.any(axis=1)])
-    if len(family) > MOST_CONTRASTED:
-        one_sided = max_of_deviates(comparisons, variances)
-        return MaxNormal(lambda c: 2 * one_sided.sf(c), np.ones(2 * len(family)))
-    forms = _contrasts(family, variances, slopes)
-    scales = np.sqrt((forms**2).sum(axis=1))
-    if not scales.any():
-        return None
-    if forms.shape[1] == 1:
-        scale = scales.max()
-        return MaxNormal(lambda c: 2 * _normal_tail(c / scale), np.full(2, scale))
-    tail = OverlappingTail(forms[scales > 0], mirrored=True)
-    return MaxNormal(tail, np.tile(scales[scales > 0], 2))
+    n_distinct = len(family_of(varying))
+    if n_distinct > 1 and len(family) <= MOST_CONTRASTED:
+        order = np.arange(len(family))
+        pairs = order[:, None] < order
+        if raised is not None:
+            same = (family.rows[:, None] == comparisons).all(axis=2)
+            pairs = np.outer(same @ raised, same @ ~raised) & (pairs | pairs.T)
+        if pairs.any():
+            forms = _contrasts(family, variances, slopes, *np.nonzero(pairs))
+            if forms.any():
+                return _max_of_forms(forms[forms.any(axis=1)], mirrored=raised is None)
+    one_sided = max_of_deviates(comparisons, variances)
+    return MaxNormal(lambda c: 2 * one_sided.sf(c), np.ones(2 * max(n_distinct, 1)))
 
 
-def _checked(comparisons: ArrayLike, variances: ArrayLike) -> tuple[Bools, Floats]:
+def _max_of_forms(forms: Floats, mirrored: bool) -> MaxNormal:
+    """The largest of some linear forms, and of their negatives too if `mirrored`."""
+    signed = np.vstack([forms, -forms]) if mirrored else forms
+    if forms.shape[1] > 1:
+        return MaxNormal(
+            OverlappingTail(forms, mirrored=mirrored), np.sqrt((signed**2).sum(axis=1))
+        )
+    # In one dimension only the longest form each way matters, and they exclude each other.
+    scales = np.array([scale for scale in (signed.max(), -signed.min()) if scale > 0])
+    return MaxNormal(lambda c: float(special.ndtr(-c / scales).sum()), scales)
+
+
+def _checked(comparisons: ArrayLike, variances: ArrayLike) -> tuple[Bools, Floats, Ints]:
     rows, values = np.asarray(comparisons, dtype=bool), np.asarray(variances, dtype=float)
     if rows.ndim != 2 or values.shape != rows.shape[1:]:
         raise ValueError("Give a row of comparisons per subgroup and a variance per column.")
@@ -147,12 +160,12 @@ def _any_of(tails: list[Tail], n_alone: int, c: float) -> float:
     return -math.expm1(log_none)
 
 
-def _contrasts(family: Family, variances: Floats, slopes: Floats) -> Floats:
-    """One form for each unordered pair of subgroups, in as few dimensions as they span."""
+def _contrasts(
+    family: Family, variances: Floats, slopes: Floats, first: Ints, second: Ints
+) -> Floats:
+    """One form for each given pair of subgroups, in as few dimensions as they span."""
     weights = np.sqrt(family.totals(variances)) / family.totals(slopes)
     shifts = family.factor(variances) * weights[:, None]
-    order = np.arange(len(family))
-    first, second = np.nonzero(order[:, None] < order)
     forms = (shifts[first] - shifts[second]) / (weights[first] + weights[second])[:, None]
     # A common shift moves no contrast. Reflect its direction onto the first axis and drop that.
     spreads, axes = np.linalg.eigh(np.einsum("ki,kj->ij", forms, forms))

@@ -74,7 +74,7 @@ def without_steps(points: list[Point]) -> float:
     """
     least = min(point.value for point in points)
     for one, other in pairwise(sorted(points, key=lambda point: point.tau)):
-        least = min(least, _crossing_of_lines(one.evidence, other.evidence))
+        least = min(least, _crossing_of_lines(one.counted, other.counted))
     return least
 
 

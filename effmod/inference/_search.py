@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from effmod.data._types import Floats
+from effmod.data._types import Bools, Floats
 from effmod.inference._bounds import GREATER, LESS, Moments, evidence, strongest
 from effmod.inference._crossing import crossing
 from effmod.inference._statistic import CellStatistic
@@ -31,6 +31,8 @@ class Point(NamedTuple):
     value: float
     evidence: Floats
     moments: Moments
+    #: The evidence that counts: 0 in place of a direction that a subgroup is not tested in.
+    counted: Floats
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,11 @@ class Search:
     sides: tuple[int, ...]
     gamma: float
     interval: tuple[float, float] = (-np.inf, np.inf)
+    #: If given, these subgroups count only upwards, and the others only downwards.
+    raised: Bools | None = None
+
+    def _counted(self, both: Floats) -> Floats:
+        return both if self.raised is None else np.where([self.raised, ~self.raised], both, 0.0)
 
     @property
     def _range(self) -> tuple[float, float]:
@@ -52,9 +59,10 @@ class Search:
     def at(self, tau: float, moments: Moments | None = None) -> Point:
         moments = moments or self.statistic.moments(tau, self.gamma)
         both = evidence(self.comparisons, moments)
-        largest = strongest(both)
+        counted = self._counted(both)
+        largest = strongest(counted)
         value = max(*largest, 0.0) if len(self.sides) == 2 else largest[self.sides[0]]
-        return Point(tau, float(value), both, moments)
+        return Point(tau, float(value), both, moments, counted)
 
     def around(self, tau: float) -> list[Point]:
         """The test at `tau`, then on the plateaus to its left and right within the interval."""
@@ -74,7 +82,7 @@ class Search:
             return high if self.sides == (GREATER,) else low
 
         def imbalance(moments: Moments) -> float:
-            largest = strongest(evidence(self.comparisons, moments))
+            largest = strongest(self._counted(evidence(self.comparisons, moments)))
             return float(largest[GREATER] - largest[LESS])
 
         return min(max(crossing(self.statistic, imbalance, self.gamma, (low, high)), low), high)

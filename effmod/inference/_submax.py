@@ -12,11 +12,12 @@ from effmod._progress import progress
 from effmod.data._errors import InputError, counted
 from effmod.data._honesty import warn_if_seen
 from effmod.data._sets import MatchedSets, matched_sets
-from effmod.data._types import Bools
+from effmod.data._types import Bools, Ints
 from effmod.inference._analysis import Analysis
 from effmod.inference._bounds import correlation, signed_deviates
 from effmod.inference._closed import adjusted_pvalues
 from effmod.inference._notes import fit_notes
+from effmod.inference._reporting import SubgroupReportMixin
 from effmod.inference._scores import Scoring
 from effmod.inference._settings import Settings, as_list, checked_gamma, checked_gammas
 from effmod.inference._subgroups import Subgroups, set_membership, subgroup_columns
@@ -25,7 +26,7 @@ from effmod.inference._truncated_product import combined_cells
 from effmod.inference._verdict import sensitivity_value
 
 
-class SubmaxTest(BaseEstimator):
+class SubmaxTest(SubgroupReportMixin, BaseEstimator):
     """Test subgroups jointly by their largest deviate, allowing for hidden bias.
 
     The subgroups must be chosen without looking at these outcomes. To find them in the data,
@@ -141,12 +142,18 @@ class SubmaxTest(BaseEstimator):
             self.null, self.alternative, self.gamma, self.alpha, self.ci_alpha, self.calibration
         )
 
-    def _fit_sets(self, sets: MatchedSets, members: Bools, names: list[str]) -> Self:
-        """Fit on prepared sets, for effmod's own estimators. There may be no subgroups."""
+    def _fit_sets(
+        self, sets: MatchedSets, members: Bools, names: list[str], raised: Bools | None = None
+    ) -> Self:
+        """Fit on prepared sets, for effmod's own estimators. There may be no subgroups.
+
+        `raised` marks the subgroups that other data put above the rest. The profile calibration
+        then tests each subgroup in that one direction.
+        """
         settings = self._settings()
         scoring = Scoring.of(self.scores, sets)
         subgroups = Subgroups.of(np.asarray(members, dtype=bool), list(names))
-        analysis = Analysis.of(sets, subgroups, scoring, settings)
+        analysis = Analysis.of(sets, subgroups, scoring, settings, raised)
         verdict = analysis.test(float(settings.gamma))
         point, index = verdict.point, pd.Index(subgroups.names, name="subgroup")
         self.notes_ = [*sets.notes, *fit_notes(analysis, point.tau)]
@@ -170,6 +177,20 @@ class SubmaxTest(BaseEstimator):
             columns=pd.Index(subgroups.cell_names(), name="cell"),
         )
         return self
+
+    def _differ(self, rows: Ints) -> bool:
+        """Whether the effects in some subgroups differ from one another, on their sets alone."""
+        analysis, gamma = self._fitted()
+        members = (analysis.subgroups.comparisons[rows] > 0)[:, analysis.subgroups.cells].T
+        inside = np.flatnonzero(members.any(axis=1))
+        if not members.any(axis=0).all():
+            return False
+        subgroups = Subgroups.of(members[inside], [str(row) for row in rows])
+        settings = replace(
+            analysis.settings, null="constant_effect", alternative="two-sided", ci_alpha=0.0
+        )
+        within = Analysis.of(analysis.sets.take(inside), subgroups, analysis.scoring, settings)
+        return within.test(gamma).reject
 
     def _fitted(self, gamma: float | None = None) -> tuple[Analysis, float]:
         check_is_fitted(self)

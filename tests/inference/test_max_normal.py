@@ -92,7 +92,22 @@ def test_independent_subgroups(n):
 )
 def test_one_distinct_subgroup_or_none(rows, variances):
     assert max_of_deviates(rows, variances).isf(0.05) == pytest.approx(special.ndtri(0.95))
-    assert max_of_contrasts(rows, variances, np.ones(len(variances))) is None
+    contrasts = max_of_contrasts(rows, variances, np.ones(len(variances)))
+    assert contrasts.isf(0.05) == pytest.approx(special.ndtri(0.975))
+
+
+@pytest.mark.parametrize("n_leaves", [2, 3, 4, 6])
+def test_contrasts_in_given_directions(n_leaves):
+    rng = np.random.default_rng(n_leaves)
+    rows = random_tree(n_leaves, rng)
+    variances, slopes = rng.lognormal(size=(2, n_leaves))
+    raised = rng.permutation(len(rows)) % 2 == 0
+    wanted = np.outer(raised, ~raised)[~np.eye(len(rows), dtype=bool)]
+    forms = contrast_forms(rows, variances, slopes)[wanted]
+    for level in (0.025, 1e-4):
+        c = max_of_contrasts(rows, variances, slopes, raised).isf(level)
+        tail, error = sampled_tail(forms, c, 100_000, rng)
+        assert tail == pytest.approx(level, abs=4 * error + 1e-3 * level)
 
 
 @pytest.mark.parametrize("rest", [1e-20, 1e-10, 1e-6, 1e-4, 1e-2, 1, 1e4, 1e12])
@@ -228,7 +243,7 @@ def test_the_tail_falls_between_its_bounds_and_inverts(family):
         [[-np.inf, -50], np.arange(-6, 7, 0.15), [9.95, 19.95, 37, 1e300, np.inf]]
     )
     deviates, contrasts = max_of_deviates(rows, variances), max_of_contrasts(*family)
-    for distribution in filter(None, [deviates, contrasts]):
+    for distribution in (deviates, contrasts):
         tails = np.array([distribution.sf(c) for c in grid])
         assert (np.diff(tails) <= 0).all()
         assert (tails[0], tails[-1]) == (1, 0)
