@@ -1,1 +1,5 @@
-"""Text and HTML summaries, and plots."""
+"""Summaries, tables, plots and the HTML report."""
+
+from effmod.report._summary import Summary
+
+__all__ = ["Summary"]

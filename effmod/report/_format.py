@@ -1,0 +1,92 @@
+"""Numbers and names as text. No rounding here carries a figure across a decision."""
+
+import math
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+MISSING = "–"
+
+
+def exact(value: float) -> str:
+    """A setting, such as Γ or alpha, as it was typed."""
+    return f"{value:.12g}"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.10g}%"
+
+
+def pvalue(value: float, alpha: float, reject: bool) -> str:
+    """Two significant digits, or as many as it takes to stay on the decision's side of alpha."""
+    if value < 1e-300:
+        return "< 1e-300"
+    for digits in range(2, 9):
+        text = f"{value:.{digits}g}"
+        if float(text) < alpha if reject else float(text) > alpha:
+            return text
+    return f"{'≤' if reject else '>'} {exact(alpha)}"
+
+
+def p_equals(value: float, alpha: float, reject: bool, gamma: float = 1.0) -> str:
+    """As in 'p = 0.03'. With hidden bias the figure is an upper bound."""
+    text = pvalue(value, alpha, reject)
+    if text[0] in "<≤>":
+        return f"p {text}"
+    return f"p = {text}" if gamma == 1 else f"p-value bound {text}"
+
+
+def sensitivity(value: float, withstood: Iterable[float] = ()) -> str:
+    """A sensitivity value, rounded down, but not below a Γ that it is shown to withstand."""
+    if not math.isfinite(value):
+        return MISSING if math.isnan(value) else "∞"
+    ticks = round(value * 10_000)
+    least = max((gamma for gamma in withstood if gamma <= value), default=1.0)
+    for decimals in range(3 if value < 1.1 else 2, 5):
+        shown = ticks // 10 ** (4 - decimals) / 10**decimals
+        if shown >= least and shown > 1:
+            break
+    return f"{shown:.{decimals}f}"
+
+
+def apart(first: float, second: float) -> tuple[str, str]:
+    """A statistic and its critical value, with enough decimals to tell which is larger."""
+    decimals = 2
+    while decimals < 8 and first != second and f"{first:.{decimals}f}" == f"{second:.{decimals}f}":
+        decimals += 1
+    return number(first, decimals), number(second, decimals)
+
+
+def decimals_for(low: Sequence[float], high: Sequence[float], estimates: Sequence[float]) -> int:
+    """Decimals that show the narrowest interval's width to two digits."""
+    for sizes in (np.subtract(high, low), np.abs(estimates)):
+        if (usable := sizes[np.isfinite(sizes) & (sizes > 0)]).size:
+            return max(0, 1 - math.floor(math.log10(usable.min())))
+    return 2
+
+
+def number(value: float, decimals: int) -> str:
+    """Fixed decimals. A value that is not 0 never shows as 0."""
+    if not math.isfinite(value):
+        return MISSING if math.isnan(value) else "∞" if value > 0 else "-∞"
+    if abs(value) >= 1e9 or decimals > 6:
+        return f"{value + 0.0:.4g}"
+    if value and not round(value, decimals):
+        return f"{value:.1g}"
+    return f"{value + 0.0:.{decimals}f}"
+
+
+def printable(text: object) -> str:
+    """A name with its control characters spelled out, so that it cannot move the cursor."""
+    return "".join(
+        c
+        if c.isprintable() or c in "\u200c\u200d" or unicodedata.category(c) == "Zs"
+        else c.encode("unicode_escape").decode()
+        for c in str(text)
+    )
+
+
+def joined(items: Sequence[str]) -> str:
+    """As in 'a, b and c'."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -1,0 +1,116 @@
+"""The summary of a fitted test."""
+
+import copy
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Self
+
+import pandas as pd
+
+from effmod.data._errors import InputError
+from effmod.report import _words as words
+from effmod.report._context import Context, checked_balance
+from effmod.report._json import as_json
+from effmod.report._results import Results
+from effmod.report._text import as_text
+
+
+class Summary:
+    """What a fitted test found. It prints as text, and shows as HTML in a notebook.
+
+    Get one from the estimator's ``summary()``. Its figures are computed once, and stay as they
+    are if the estimator is refitted.
+
+    Parameters
+    ----------
+    model : SubmaxTest, SubgroupDiscovery or CrossFitDiscovery
+        Already fitted.
+    gammas : array-like, optional
+        The values of Γ to tabulate. By default, round values from 1 to just past the sensitivity
+        value. The finding and the subgroup table are at the test's own `gamma` in any case.
+
+    Examples
+    --------
+    >>> import json, numpy as np, pandas as pd
+    >>> from effmod import SubmaxTest
+    >>> rng = np.random.default_rng(0)
+    >>> old = rng.random(600) < 0.5
+    >>> test = SubmaxTest().fit(pd.DataFrame({"old": old, "young": ~old}), rng.normal(0.8 * old))
+    >>> summary = test.summary().with_context(outcome="income", treatment="training")
+    >>> summary.finding[:82]
+    'There is evidence that the effect of training on income differs between subgroups,'
+    >>> summary.tables["subgroups"]["status"].tolist()
+    ['confirmed', 'confirmed']
+    >>> json.loads(summary.to_json())["n_sets"]
+    600
+    """
+
+    def __init__(self, model: Any, gammas: Any = None) -> None:
+        self._results, self._context = Results(model, gammas), Context()
+
+    def with_context(
+        self,
+        *,
+        title: str | None = None,
+        outcome: str | None = None,
+        treatment: str | None = None,
+        notes: str | Iterable[str] = (),
+        balance: pd.DataFrame | None = None,
+        matcher: Any = None,
+        command: str | None = None,
+    ) -> Self:
+        """A copy that also says what the estimator cannot know. Nothing is computed again.
+
+        Parameters
+        ----------
+        title, outcome, treatment : str, optional
+            The heading, and the names to use in sentences.
+        notes : str or list of str, optional
+            Added to the notes. They appear in text and HTML, but not in JSON.
+        balance : DataFrame, optional
+            From `balance_table`.
+        matcher : OptimalMatcher, optional
+            Already fitted. Its settings and its notes are reported.
+        command : str, optional
+            The command that repeats the analysis. It appears in text and HTML, but not in JSON.
+        """
+        texts = {"title": title, "outcome": outcome, "treatment": treatment, "command": command}
+        changes: dict[str, Any] = {k: str(text) for k, text in texts.items() if text is not None}
+        added = [notes] if isinstance(notes, str) else map(str, notes)
+        changes["notes"] = (*self._context.notes, *added)
+        if balance is not None:
+            changes["balance"] = checked_balance(balance)
+        if matcher is not None:
+            if not hasattr(matcher, "is_optimal_"):
+                raise InputError("matcher must be a fitted OptimalMatcher.")
+            changes["matcher"] = copy.copy(matcher)
+        other = copy.copy(self)
+        other._context = replace(self._context, **changes)
+        return other
+
+    @property
+    def finding(self) -> str:
+        """The finding in plain words."""
+        return "\n\n".join(words.finding(self._results, self._context))
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Copies of "subgroups" and "scan", and of "features" and "balance" where they exist."""
+        results = self._results
+        subgroups = results.parts[0].subgroups
+        if results.halves:
+            subgroups = pd.concat({p.half: p.subgroups for p in results.parts}, names=["half"])
+        found = {
+            "subgroups": subgroups,
+            "scan": results.scan,
+            "features": results.features,
+            "balance": self._context.balance,
+        }
+        return {name: table.copy() for name, table in found.items() if table is not None}
+
+    def to_json(self) -> str:
+        """The result as one JSON object, free of file names, times and versions."""
+        return as_json(self._results, self._context)
+
+    def __repr__(self) -> str:
+        return as_text(self._results, self._context)

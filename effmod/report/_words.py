@@ -1,0 +1,256 @@
+"""The finding and the notes, in plain words."""
+
+import math
+from typing import Any
+
+from effmod.data._errors import counted
+from effmod.inference._amplify import amplify
+from effmod.report import _format as fmt
+from effmod.report._context import Context
+from effmod.report._results import Part, Results
+
+_MAX_NAMED = 4
+_SCORES = {
+    "wilcoxon": "Wilcoxon signed ranks",
+    "huber": "Huber M-scores",
+    "group_huber": "Huber M-scores scaled within cells (the group M-statistic)",
+    "mean": "the outcomes themselves (the mean)",
+    "binary": "the 0/1 outcomes",
+}
+
+
+def title(results: Results, context: Context) -> str:
+    default = "Effect modification" if results.constant_effect else "Treatment effects by subgroup"
+    return context.title or default
+
+
+def finding(results: Results, context: Context) -> list[str]:
+    """Paragraphs: the decision, the subgroups behind it, and its sensitivity to hidden bias."""
+    if results.bare:
+        return [
+            "No subgroups were found in the discovery sets, so nothing was tested (p = 1). "
+            f"This is not evidence that {_null(results, context)}."
+        ]
+    paragraphs = [_decision(results, context), _which(results), _sensitivity(results)]
+    return [paragraph for paragraph in paragraphs if paragraph]
+
+
+def _of(context: Context) -> str:
+    of = f" of {context.treatment}" if context.treatment else " of the treatment"
+    return of + (f" on {context.outcome}" if context.outcome else "")
+
+
+def _null(results: Results, context: Context) -> str:
+    if results.constant_effect:
+        return "the effect is the same for everyone"
+    return "there is no effect"
+
+
+def _claim(results: Results, context: Context) -> str:
+    side = results.alternative
+    if not results.constant_effect:
+        kind = {"greater": "a positive", "less": "a negative"}.get(side, "an")
+        return f"of {kind} effect{_of(context)} in at least one subgroup"
+    if side == "two-sided":
+        return f"that the effect{_of(context)} differs between subgroups"
+    word = "larger" if side == "greater" else "smaller"
+    return f"that the effect{_of(context)} is {word} in some subgroup than overall"
+
+
+def _decision(results: Results, context: Context) -> str:
+    p = fmt.p_equals(results.pvalue, results.alpha, results.reject, results.gamma)
+    bias = "assuming no hidden bias"
+    if results.gamma > 1:
+        bias = f"allowing for hidden bias of up to Γ = {fmt.exact(results.gamma)}"
+    text = (
+        f"There is {'' if results.reject else 'no '}evidence {_claim(results, context)}, {bias} "
+        f"({p}; level {fmt.exact(results.alpha)})."
+    )
+    if not results.reject:
+        what = "a difference" if results.constant_effect else "an effect"
+        return (
+            f"{text} This does not show that {_null(results, context)}: the test may have missed "
+            f"{what}, in these subgroups or in others."
+        )
+    if results.at_floor(results.pvalue):
+        text += (
+            f" The p-value is at its floor: it includes the {fmt.exact(results.floor)} (ci_alpha) "
+            "spent on an interval for the common effect."
+        )
+    if not results.constant_effect:
+        text += " This test does not say whether the effect differs between subgroups."
+    return text
+
+
+def _which(results: Results) -> str:
+    statuses = {status for part in results.parts for status in part.subgroups["status"]}
+    if not results.reject:
+        if "unconfirmed" not in statuses:
+            return ""
+        return (
+            "Some subgroups stand out when tested on their own. As the overall test does not "
+            "reject, they are leads for another study, not findings."
+        )
+    if results.constant_effect and results.ci_alpha == 0:
+        return "With ci_alpha = 0, no claim is made about any single subgroup."
+    where = " in the first split" if results.n_repeats > 1 else ""
+    if "confirmed" not in statuses:
+        text = f"No single subgroup is confirmed{where} once all of them are allowed for."
+        if "unadjusted" in statuses:
+            text += " Those marked 'unadjusted' stand out only when tested on their own."
+        return text
+    claims = "; ".join(filter(None, map(_confirmed, results.parts)))
+    return f"Confirmed{where}, allowing for all the subgroups tested: {claims}."
+
+
+def _confirmed(part: Part) -> str:
+    table, decimals = part.subgroups, effect_decimals(part)
+    clauses = []
+    for side in ("larger", "smaller"):
+        found = ((table["status"] == "confirmed") & (table["direction"] == side)).to_numpy()
+        # Nested subgroups repeat one another, so the widest speak for those inside them.
+        widest = table[found & ~part.holds[found].any(axis=0)]
+        named = widest.iloc[(-widest["deviate"].abs()).argsort(kind="stable")[:_MAX_NAMED]]
+        names = [f'"{n}" ({fmt.number(e, decimals)})' for n, e in named["estimate"].items()]
+        if others := int(found.sum()) - len(named):
+            names.append(counted(others, "more subgroup") + " in the table")
+        if names:
+            clauses.append(f"{direction(part, side)} for {fmt.joined(names)}")
+    if not clauses:
+        return ""
+    subject = "the effect"
+    if part.constant_effect:
+        subject = f"against {fmt.number(part.overall['estimate'], decimals)} overall, the effect"
+    if part.half:
+        subject = f"in half {part.half}, {subject}"
+    return f"{subject} is {'; it is '.join(clauses)}"
+
+
+def amplification(gamma: float) -> tuple[float, float]:
+    """A round Λ above Γ, near the point where Λ equals Δ, and its Δ."""
+    balanced = gamma + math.sqrt(gamma**2 - 1)
+    digits = 1 if balanced < 1.75 else -math.floor(math.log10(balanced))
+    strength = max(round(balanced, digits), 1.1)
+    # Rounded down, so that the pair never claims more than Γ.
+    scale = 100 if gamma >= 1.01 else 10_000
+    return strength, math.floor(scale * amplify(gamma, strength)[0] + 1e-6) / scale
+
+
+def shown_sensitivity(results: Results) -> str:
+    return fmt.sensitivity(results.sensitivity_value, [results.gamma, *results.scan.index])
+
+
+def _sensitivity(results: Results) -> str:
+    value, shown = results.sensitivity_value, shown_sensitivity(results)
+    if math.isnan(value):
+        return (
+            "There is no sensitivity value, as the test does not reject even without hidden bias."
+        )
+    if math.isinf(value):
+        return "The test still rejects at Γ = 1,000,000, the largest hidden bias that is tried."
+    lead = "The overall test rejects" if results.reject else "The test does reject, but only"
+    if value == 1:
+        return f"{lead} with no hidden bias at all: the sensitivity value is Γ = 1."
+    strength, delta = amplification(float(shown))
+    return (
+        f"{lead} up to a hidden bias of Γ = {shown}, the sensitivity value. That is the bias from "
+        f"an unmeasured covariate that multiplies the odds of treatment by {fmt.exact(strength)} "
+        f"and the odds of the higher outcome in a pair by {fmt.exact(delta)}. "
+        "A stronger one could explain the result."
+    )
+
+
+def direction(part: Part, side: str) -> str:
+    if part.constant_effect:
+        return side
+    return "positive" if side == "larger" else "negative"
+
+
+def verdict(part: Part, row: Any) -> str:
+    """A row of `Part.rows` in a few words."""
+    if row.status in ("overall", "not_tested", "no_evidence"):
+        return "" if row.status == "overall" else row.status.replace("_", " ")
+    known = isinstance(row.direction, str)
+    return f"{direction(part, row.direction) if known else 'departs'}, {row.status}"
+
+
+def verdict_key(results: Results) -> list[str]:
+    """What the verdicts in the tables mean; only those that occur."""
+    used = " ".join(verdict(p, row) for p in results.parts for row in p.rows.itertuples())
+    null = "a common effect" if results.constant_effect else "no effect"
+    closed = " (closed testing)" if results.parts[0].closed is not None else ""
+    key = {
+        "confirmed": f"departs from {null}, allowing for all the subgroups tested{closed}.",
+        "unadjusted": "significant on its own, with no allowance for looking at the others.",
+        "unconfirmed": "significant on its own, but the overall test does not reject.",
+        "departs": f"this subgroup, or one inside it, departs from {null}.",
+        "no evidence": f"not shown to depart from {null}, which is not proof that it does not.",
+        "not tested": "it has no sets, or ci_alpha is 0.",
+    }
+    words = used.replace(",", "").split()
+    lines = [f"{k}: {v}" for k, v in key.items() if (k in used if " " in k else k in words)]
+    if any(part.subgroups["sensitivity_value"].notna().any() for part in results.parts):
+        lines.append("Up to Γ: the largest hidden bias at which the unadjusted test rejects.")
+    return lines
+
+
+def effect_decimals(part: Part) -> int:
+    rows = part.rows
+    return fmt.decimals_for(rows["ci_low"], rows["ci_high"], rows["estimate"])
+
+
+def scores_name(results: Results) -> str:
+    return _SCORES.get(results.scores, f"M-scores, {results.scores}")
+
+
+def estimate_name(scores: str) -> str:
+    names = {
+        "wilcoxon": "Hodges-Lehmann estimate",
+        "binary": "risk difference",
+        "mean": "mean difference",
+    }
+    return names.get(scores, "M-estimate")
+
+
+def about_effects(results: Results) -> str:
+    text = f"Effects are {estimate_name(results.scores)}s, treated minus control"
+    if results.scores not in ("binary", "mean"):
+        text += ": typical shifts, not means"
+    text += ". Each interval is for its own subgroup, with no allowance for the others."
+    if results.gamma > 1:
+        text += f" Intervals allow for Γ = {fmt.exact(results.gamma)}; estimates assume no bias."
+    return text
+
+
+def design(results: Results) -> str:
+    """Which sets did what."""
+    sets = counted(results.n_sets, "matched set")
+    if results.halves:
+        text = f"{sets} were split in half, and each half tested the other's tree."
+        if results.n_repeats > 1:
+            text += f" This was done {results.n_repeats} times; the first split is shown."
+        return text
+    tested = results.test.n_sets_
+    if results.parts[0].tree is None:
+        return f"{sets}, with subgroups given in advance."
+    return f"{sets}: {results.n_sets - tested:,} for discovery and {tested:,} held out to test."
+
+
+def analysis_notes(results: Results, context: Context) -> list[str]:
+    """The notes that depend on the data and the settings alone."""
+    notes = [*(context.matcher.notes_ if context.matcher else ()), *results.model.notes_]
+    if "profile" in results.calibrations:
+        notes.append(
+            "The profile calibration of the overall test is effmod's own large-sample extension "
+            "of the published method, checked by simulation."
+        )
+    if not results.constant_effect and not results.bare and results.parts[0].closed is None:
+        notes.append(
+            "Closed testing is left out, as it would be slow here or is not valid with these "
+            "scores. Subgroups are confirmed against the overall critical value."
+        )
+    return list(dict.fromkeys(notes))
+
+
+def notes(results: Results, context: Context) -> list[str]:
+    return list(dict.fromkeys([*context.notes, *analysis_notes(results, context)]))
