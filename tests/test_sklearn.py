@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from econml.metalearners import TLearner
 from scipy import sparse
 from sklearn.base import BaseEstimator
@@ -30,7 +31,7 @@ pytestmark = [
 ]
 
 # The checks fit on as few as ten rows, where the default leaf size allows no split.
-SMALL = {"min_sets_leaf": 2, "max_leaves": 3}
+SMALL = {"min_sets_leaf": 2, "max_leaves": 3, "random_state": 0}
 
 
 class ThresholdedSubmaxTest(SubmaxTest):
@@ -66,8 +67,10 @@ ESTIMATORS = [
     CausalTreeDiscoverer(**SMALL),
     CATEDiscoverer(TLearner(models=LinearRegression()), **SMALL),
     FactorSubgroups(),
-    SubgroupDiscovery(CausalTreeDiscoverer(**SMALL), splitter=HonestSplit(discovery_size=0.5)),
-    CrossFitDiscovery(CausalTreeDiscoverer(**SMALL)),
+    SubgroupDiscovery(
+        CausalTreeDiscoverer(**SMALL), splitter=HonestSplit(discovery_size=0.5), random_state=0
+    ),
+    CrossFitDiscovery(CausalTreeDiscoverer(**SMALL), random_state=0),
     SubmaxTest(),
     ThresholdedSubmaxTest(),
     OptimalMatcher(),
@@ -114,6 +117,9 @@ EXPECTED_FAILURES = {
     ),
     OptimalMatcher: dict.fromkeys([*REFUSED_BY_BOTH, "check_complex_data"], NOT_A_TREATMENT),
 }
+if sklearn.__version__.startswith(("1.6.", "1.7.")):
+    # This check's y had only two values then.
+    del EXPECTED_FAILURES[OptimalMatcher]["check_n_features_in_after_fitting"]
 
 TRANSFORMER_CHECKS = [
     estimator_checks.check_get_feature_names_out_error,

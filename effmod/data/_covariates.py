@@ -65,7 +65,7 @@ def as_table(X: Any) -> Table:
 
 
 def _is_polars(X: Any) -> bool:
-    return type(X).__module__.startswith("polars") and hasattr(X, "columns")
+    return type(X).__module__.startswith("polars") and hasattr(X, "get_column")
 
 
 def _check_names(labels: list[Any]) -> None:

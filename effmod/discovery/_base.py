@@ -139,7 +139,7 @@ class TreeDiscoverer(NodeTransformer):
         columns = [binned for binned in columns if binned.codes.min() < binned.codes.max()]
         ranks = scaled_ranks(sets)
         response = standardized(ranks if self.target == "rank" else tied_differences(sets))
-        room = min(self.max_leaves, sets.n_sets // self.min_sets_leaf)
+        room = min(self.max_leaves, sets.n_sets // int(self.min_sets_leaf))
         splittable = room > 1 and columns and response.any()
         steps = self._find_steps(columns, values, response) if splittable else {}
         self.tree_ = build_tree(steps, (fingerprint(sets),))
@@ -213,10 +213,11 @@ def pruned_steps(
     n_holdout: int | None = None,
 ) -> dict[int, Step]:
     """Grow and prune by least squares or, given `n_holdout`, by the honest criterion."""
+    limits = Limits(*map(int, limits))
     if limits.min_leaves == limits.max_leaves:
         ones = np.ones(len(response), dtype=np.intp)
         return dict(enumerate(grow(columns, response, ones, 0, limits, n_holdout).steps))
-    n_folds = min(cv, len(response))
+    n_folds = min(int(cv), len(response))
     folds = random_stream(random_state, "fold").permutation(len(response)) % n_folds
     grown = grow(columns, response, folds, n_folds, limits, n_holdout)
     kept = with_min_leaves(cross_validated_steps(grown, n_holdout), limits.min_leaves)

@@ -23,9 +23,10 @@ from effmod.honest._steps import (
     warn_if_grown_on,
 )
 from effmod.inference._intervals import estimate
+from effmod.inference._reporting import TreeReportMixin
 
 
-class SubgroupDiscovery(NodeTransformer):
+class SubgroupDiscovery(TreeReportMixin, NodeTransformer):
     """Discover subgroups on one part of the matched sets, and test them on the holdout.
 
     This is the de novo method of Lee, Small and Dominici. The discoverer sees only the discovery
@@ -129,6 +130,11 @@ class SubgroupDiscovery(NodeTransformer):
         self.pvalue_, self.reject_ = self.test_.pvalue_, self.test_.reject_
         self.seed_, self.n_sets_ = seed, len(first) + len(second)
         notes = [*sample.sets.notes, *tree_notes(proposal), *self.test_.notes_]
+        if self.tree_.n_leaves == 1:
+            notes.append(
+                "The tree has no split, so there were no subgroups to test and the p-value is 1. "
+                "That is not evidence that the effect is the same for everyone."
+            )
         if unused := sample.sets.n_sets - self.n_sets_:
             notes.insert(0, f"The splitter left out {counted(unused, 'set')}.")
         self.notes_ = list(dict.fromkeys(notes))

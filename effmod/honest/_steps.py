@@ -68,10 +68,10 @@ def read_sample(table: Table, y: Any, treatment: Any, matched_set: Any) -> Sampl
     """Reduce either form of the data to a row per set. `table` comes from `as_table`."""
     sets = matched_sets(table, y, treatment, matched_set)
     if sets.rows is None:
-        # Refuse infinite values before the split, whichever part they would fall in.
+        # Refuse bad values before the split, whichever part they would fall in.
         dtypes = table.dtypes if isinstance(table, pd.DataFrame) else [table.dtype] * table.shape[1]
         for j, (name, dtype) in enumerate(zip(column_names(table), dtypes, strict=True)):
-            if dtype.kind == "f":
+            if dtype.kind not in "biu":
                 read_column(table, j, name)
     return Sample(set_level(table, sets), sets)
 

@@ -201,7 +201,7 @@ def test_equal_differences_give_a_bare_root():
     X, _ = pairs()
     model = fit(X, np.full(len(X), 2.5))
     assert (model.tree_.n_leaves, model.pvalue_, model.reject_) == (1, 1, False)
-    assert model.notes_
+    assert "no split" in model.notes_[-1]
     assert (model.predict(X) == 2.5).all()
 
 
@@ -265,6 +265,15 @@ class Overlapping:
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         SubgroupDiscovery(**settings).fit(*pairs())
+
+
+@pytest.mark.parametrize(("cell", "message"), [(np.inf, "infinite"), ("n/a", "mixes numbers")])
+def test_a_bad_value_is_refused_even_if_the_tree_would_never_meet_it(cell, message):
+    X, y = pairs()
+    unused = [0] * len(X)
+    unused[fit(X, y).holdout_index_[0]] = cell
+    with pytest.raises(InputError, match=message):
+        fit(X.assign(unused=unused), y)
 
 
 def test_income_modifies_the_effect_of_401k_eligibility():
