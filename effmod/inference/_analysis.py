@@ -11,7 +11,7 @@ from effmod.inference._intervals import confidence_interval
 from effmod.inference._max_normal import MOST_CONTRASTED, max_of_contrasts, max_of_deviates
 from effmod.inference._profile import cell_slopes, without_steps
 from effmod.inference._scores import Scoring
-from effmod.inference._search import SMALL, Point, Search
+from effmod.inference._search import Point, Search
 from effmod.inference._settings import Settings
 from effmod.inference._statistic import Axis, CellStatistic
 from effmod.inference._subgroups import Subgroups
@@ -19,6 +19,8 @@ from effmod.inference._verdict import Claim, Verdict
 
 # A τ whose largest deviate is this near the minimum may still have the larger p-value.
 _RIVAL = 0.25
+# Cell variances that agree to this share give all but the same κ, so one of them serves.
+_ALIKE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +156,7 @@ class Analysis:
             return search.at(0.0), []
         if not sizes.any():
             return search.at(float(np.clip(self.statistic.axis.centre, *interval))), []
-        return search.minimum(small=bool(sizes[sizes > 0].min() < SMALL))
+        return search.minimum(sizes)
 
     def _side(self, point: Point) -> int:
         largest = strongest(point.counted)
@@ -162,9 +164,9 @@ class Analysis:
 
 
 def _distinct(candidates: list[tuple[float, Floats]]) -> list[tuple[float, Floats]]:
-    """Drop candidates with all but the same variances as an earlier one: their κ is the same."""
+    """Drop the candidates whose variances are like those of an earlier one."""
     kept: list[tuple[float, Floats]] = []
     for value, variance in candidates:
-        if not any((np.abs(variance - other) <= 1e-3 * other).all() for _, other in kept):
+        if not any((np.abs(variance - other) <= _ALIKE * other).all() for _, other in kept):
             kept.append((value, variance))
     return kept

@@ -53,13 +53,16 @@ class MaxNormal:
         singles = special.log_ndtr(-high / self._scales)
         count = float(np.exp(singles - singles.max()).sum())
         c, slope = -scale * float(special.ndtri(level / count)), 1.2 / scale
-        miss = excess(c)
+        miss, previous = excess(c), 1.0
         for _ in range(8):
             if abs(miss) < 2e-11:
                 return c
             following = c - miss / slope
             if not low <= following <= high or following == c:
                 break
+            # A secant's error is a small multiple of the product of its last two.
+            if abs(miss * previous) < 1e-9:
+                return following
             previous, miss = miss, excess(following)
             c, slope = following, (miss - previous) / (following - c)
             if slope <= 0:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from effmod.data._types import Bools, Floats
+from effmod.data._types import Bools, Floats, Ints
 from effmod.inference._bounds import GREATER, LESS, Moments, evidence, strongest
 from effmod.inference._crossing import crossing
 from effmod.inference._statistic import CellStatistic
@@ -21,7 +21,7 @@ _WOBBLE = 1.0
 _MAX_STEPS = 200
 _GRID = 48
 # With fewer sets than this in a subgroup, a coarse look cannot vouch for smoothness.
-SMALL = 100
+_SMALL = 100
 
 
 class Point(NamedTuple):
@@ -87,8 +87,8 @@ class Search:
 
         return min(max(crossing(self.statistic, imbalance, self.gamma, (low, high)), low), high)
 
-    def minimum(self, small: bool) -> tuple[Point, list[Point]]:
-        """The minimising point, and the points around the crossing."""
+    def minimum(self, sizes: Ints) -> tuple[Point, list[Point]]:
+        """The minimising point, and the points around the crossing; `sizes` count sets."""
         points = self.around(self.crossing())
         best = _least(points)
         at_floor = len(self.sides) == 2 and best.value == 0
@@ -96,7 +96,8 @@ class Search:
             return best, points
         others, complete = self._walk(best) if self.statistic.stepped else ([], False)
         if not complete:
-            others += self._sweep(points, small)
+            contending = best.counted[list(self.sides)].max(axis=0) > best.value - _WOBBLE
+            others += self._sweep(points, bool((contending & (sizes > 0) & (sizes < _SMALL)).any()))
         return _least([best, *others]), points
 
     def _walk(self, start: Point) -> tuple[list[Point], bool]:
