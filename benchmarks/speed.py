@@ -1,0 +1,159 @@
+"""Speed at Medicare scale, in units U of one scipy.stats.wilcoxon call on the same differences."""
+
+import time
+import tracemalloc
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.stats import wilcoxon
+
+from benchmarks._common import arguments, show
+from benchmarks.critical_values import time_against_mvtnorm
+from effmod import FactorSubgroups, SubgroupDiscovery, SubmaxTest
+from effmod.simulation import simulate_medicare
+
+SIX_GAMMAS = [1, 1.01, 1.02, 1.05, 1.1, 1.2]
+
+
+def seconds(work, repeats=5):
+    """The median of a few timed calls, after one that is not timed."""
+    work()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def cohort(n_sets):
+    """Four discrete covariates, binary outcomes, and numeric differences that vary like them."""
+    people = simulate_medicare(n_sets)
+    X = people.iloc[::2, 3:].reset_index(drop=True)
+    effect = 0.05 * X["age_group"] + 0.2 * X["medicaid"] * (X["age_group"] == 4) + 0.1 * X["male"]
+    differences = np.random.default_rng(0).normal(effect, 2**0.5)
+    return X, people["died"].to_numpy().reshape(-1, 2), differences
+
+
+def fit(X, y, **people):
+    return SubgroupDiscovery(random_state=0).fit(X, y, **people)
+
+
+def targets():
+    rng = np.random.default_rng(1)
+    X, died, d = cohort(110_091)
+    n = len(d)
+    labels, treated = np.repeat(np.arange(n), 2), np.tile([1, 0], n)
+    people = X.iloc[labels], np.column_stack([d, 0 * d]).ravel()
+    continuous = pd.DataFrame(rng.normal(size=(n, 4))).add_prefix("x")
+    sets = rng.normal(size=(n, 4)) + np.outer(d / 2, [1, 0, 0, 0])
+    seven = FactorSubgroups().fit_transform(X[["white", "male", "medicaid"]].iloc[:100_000])
+    no_effect, fitted = SubmaxTest(null="no_effect"), fit(X, d)
+    works = [
+        ("fit, 4 discrete covariates", 12, d, lambda: fit(X, d)),
+        ("fit, then a scan of 6 values of Γ", 30, d, lambda: fit(X, d).scan(SIX_GAMMAS)),
+        (
+            "binary: fit, then a scan of 100 values",
+            40,
+            d,
+            lambda: fit(X, died).scan(np.linspace(1, 1.1, 100)),
+        ),
+        (
+            "no effect, 100,000 pairs, 7 subgroups",
+            3,
+            d[:100_000],
+            lambda: no_effect.fit(seven, d[:100_000]),
+        ),
+        (
+            "fit, a row per person",
+            None,
+            d,
+            lambda: fit(*people, treatment=treated, matched_set=labels),
+        ),
+        (
+            "fit, 4 continuous covariates",
+            None,
+            d,
+            lambda: fit(continuous, d + 0.2 * continuous["x0"]),
+        ),
+        ("fit, M-scores on 1:3 sets", None, d, lambda: fit(X, sets)),
+        (
+            f"subgroup_table, {len(fitted.tree_.nodes) - 1} subgroups",
+            None,
+            d,
+            fitted.subgroup_table,
+        ),
+    ]
+    rows = []
+    for name, target, differences, work in works:
+        unit = seconds(partial(wilcoxon, differences), 11)
+        taken = seconds(work, 5 if target else 2)
+        met = "" if target is None else "met" if taken / unit <= target else "MISSED"
+        figures = {"ms": 1e3 * taken, "U (ms)": 1e3 * unit, "U": taken / unit, "target": target}
+        rows.append({"work": name, **figures, "": met})
+    leaves = fitted.tree_.n_leaves, fit(X, died).tree_.n_leaves
+    show(f"110,091 pairs (trees of {leaves[0]} leaves; binary, {leaves[1]})", rows, 1)
+
+
+def critical_value():
+    rows = []
+    for name, nested in (("7 overlapping subgroups", False), ("the paper's tree", True)):
+        ours, theirs = time_against_mvtnorm(nested)
+        row = {"critical value for": name, "effmod ms": 1e3 * ours}
+        if theirs is not None:
+            ratio = theirs / ours
+            row |= {"qmvnorm ms": 1e3 * theirs, "ratio": ratio, "target": 15}
+            row[""] = "met" if ratio >= 15 else "MISSED"
+        rows.append(row)
+    show("Error under 5e-4; R's mvtnorm is timed where it is installed", rows, 1)
+
+
+def peak_megabytes(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def scaling():
+    rows = []
+    for n in (10**5, 10**6, 10**7):
+        X, _, d = cohort(n)
+        work = partial(fit, X, d)
+        data = (X.memory_usage().sum() + d.nbytes) / 1e6
+        row = {"pairs": f"{n:,}", "seconds": seconds(work, 5 if n < 10**7 else 2)}
+        row |= {"MB with data": data + peak_megabytes(work), "leaves": work().tree_.n_leaves}
+        if rows:
+            row["time ratio"] = row["seconds"] / rows[-1]["seconds"]
+            row["memory ratio"] = row["MB with data"] / rows[-1]["MB with data"]
+        rows.append(row)
+    show("Scaling of fit. Targets: ratios of at most 14 and 11; under 4,000 MB", rows)
+
+
+def one_large_set():
+    rng, rows = np.random.default_rng(2), []
+    for size in (3, 1000):
+        labels = np.concatenate([np.repeat(np.arange(100_000), 2), np.full(size, 100_000)])
+        treated = np.diff(labels, prepend=-1)
+        X = np.eye(2)[labels % 2]
+        for kind, y in (
+            ("numeric", rng.normal(size=len(X))),
+            ("binary", rng.integers(2, size=len(X))),
+        ):
+            gammas = iter(np.linspace(1.01, 1.02, 9))
+
+            def work(X=X, y=y, treated=treated, labels=labels, gammas=gammas):
+                # A new Γ each time, so that no bound comes from a cache.
+                SubmaxTest(gamma=next(gammas)).fit(X, y, treatment=treated, matched_set=labels)
+
+            row = {"largest set": size, "outcome": kind, "seconds": seconds(work, 2)}
+            rows.append(row | {"peak MB": peak_megabytes(work)})
+    show("SubmaxTest on 100,000 pairs and one larger set", rows)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (targets, critical_value, scaling, one_large_set)}
+    for name in arguments(__doc__, list(parts), runs=None).parts:
+        parts[name]()
