@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 from sklearn import config_context
+from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
@@ -64,8 +65,9 @@ def grower(discoverer: Any) -> Any:
     return None if fixed else discoverer
 
 
-def described(estimator: Any, *, defaults: bool = False) -> str:
+def described(estimator: Any) -> str:
     """An estimator as code on one line, without the memory addresses of any functions in it."""
-    with config_context(print_changed_only=not defaults):
-        text = estimator.__repr__(N_CHAR_MAX=10_000)
+    with config_context(print_changed_only=True):
+        in_full = isinstance(estimator, BaseEstimator) and not hasattr(estimator, "split")
+        text = estimator.__repr__(N_CHAR_MAX=10_000) if in_full else repr(estimator)
     return re.sub(r"\s*\n\s*", " ", re.sub(r" at 0x[0-9A-Fa-f]+", "", text))

@@ -53,16 +53,20 @@ def sensitivity(value: float, withstood: Iterable[float] = ()) -> str:
 def apart(first: float, second: float) -> tuple[str, str]:
     """A statistic and its critical value, with enough decimals to tell which is larger."""
     decimals = 2
-    while decimals < 8 and first != second and f"{first:.{decimals}f}" == f"{second:.{decimals}f}":
+    while decimals < 16 and first != second and f"{first:.{decimals}f}" == f"{second:.{decimals}f}":
         decimals += 1
+    if decimals > 6:
+        return f"{first:.{decimals}f}", f"{second:.{decimals}f}"
     return number(first, decimals), number(second, decimals)
 
 
 def decimals_for(low: Sequence[float], high: Sequence[float], estimates: Sequence[float]) -> int:
-    """Decimals that show the narrowest interval's width to two digits."""
-    for sizes in (np.subtract(high, low), np.abs(estimates)):
+    """Decimals that show the narrowest interval's width to two digits; negative for tens."""
+    with np.errstate(invalid="ignore"):
+        widths = np.subtract(high, low)
+    for sizes in (widths, np.abs(estimates)):
         if (usable := sizes[np.isfinite(sizes) & (sizes > 0)]).size:
-            return max(0, 1 - math.floor(math.log10(usable.min())))
+            return 1 - math.floor(math.log10(usable.min()))
     return 2
 
 
@@ -71,10 +75,17 @@ def number(value: float, decimals: int) -> str:
     if not math.isfinite(value):
         return MISSING if math.isnan(value) else "∞" if value > 0 else "-∞"
     if abs(value) >= 1e9 or decimals > 6:
-        return f"{value + 0.0:.4g}"
+        # As many digits as the decimals would show, so that an interval's ends stay apart.
+        digits = decimals + math.floor(math.log10(abs(value))) + 1 if value else 1
+        return f"{value + 0.0:.{min(max(digits, 1), 15)}g}"
+    decimals = max(decimals, 0)
     if value and not round(value, decimals):
         return f"{value:.1g}"
     return f"{value + 0.0:.{decimals}f}"
+
+
+def interval(low: float, high: float, decimals: int) -> str:
+    return f"{number(low, decimals)} to {number(high, decimals)}"
 
 
 def printable(text: object) -> str:

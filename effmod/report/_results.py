@@ -1,6 +1,5 @@
 """What a fitted estimator found, read once through its public interface."""
 
-import copy
 import math
 from collections.abc import Iterable
 from functools import cached_property
@@ -11,6 +10,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from effmod.data._errors import InputError
+from effmod.inference._reporting import as_fitted, details
 from effmod.inference._settings import checked_gammas
 from effmod.inference._verdict import MAX_GAMMA
 
@@ -28,6 +28,7 @@ class Part:
         #: Whether the overall test rejected; without that, no subgroup counts as confirmed.
         self.reject = bool(reject and self.test.reject_)
         self.constant_effect = self.test.null == "constant_effect"
+        self.details = details(self.test)
 
     @cached_property
     def overall(self) -> pd.Series:
@@ -36,7 +37,8 @@ class Part:
     @cached_property
     def closed(self) -> pd.DataFrame | None:
         """The closed test, where it is valid and cheap."""
-        test, scale = self.test, m_scale(self.test.scores_)
+        test, psi = self.test, self.details.psi
+        scale = None if psi is None or psi.is_mean else psi.scale
         limit = MAX_CLOSED_RESCORED if scale == "closed" else MAX_CLOSED
         if self.constant_effect or scale == "global" or not 0 < len(test.deviates_) <= limit:
             return None
@@ -102,8 +104,7 @@ class Results:
             )
         check_is_fitted(model, "pvalue_")
         self._gammas = None if gammas is None else chosen_gammas(gammas)
-        # Fitting replaces attributes, so this copy outlasts a refit.
-        self.model = model = copy.copy(model)
+        self.model = model = as_fitted(model)
         self.pvalue, self.reject = float(model.pvalue_), bool(model.reject_)
         self.n_sets, self.seed = int(model.n_sets_), getattr(model, "seed_", None)
         self.halves = list(getattr(model, "halves_", []))
@@ -120,7 +121,8 @@ class Results:
         self.alpha, self.ci_alpha = shares * float(test.alpha), shares * float(test.ci_alpha)
         self.gamma, self.alternative = float(test.gamma), test.alternative
         self.constant_effect = test.null == "constant_effect"
-        self.scores = test.scores_
+        self.scores, self.psi = test.scores_, details(test).psi
+        self.all_pairs = all(details(one).all_pairs for one in self.tests)
         self.calibrations = {one.calibration_ for one in self.tests}
         #: Whether there was no subgroup to test.
         self.bare = not any(len(one.deviates_) for one in self.tests)
@@ -133,6 +135,13 @@ class Results:
         if self.halves:
             return "cross_fit"
         return "submax" if self.parts[0].tree is None else "discovery"
+
+    @property
+    def kind(self) -> str:
+        """The family of the scores: "wilcoxon", "binary", "mean" or "m"."""
+        if self.psi is None:
+            return self.scores
+        return "mean" if self.psi.is_mean else "m"
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -160,13 +169,6 @@ class Results:
 
     def at_floor(self, pvalue: float) -> bool:
         return self.floor > 0 and self.floor <= pvalue < 1.05 * self.floor
-
-
-def m_scale(scores: str) -> str | None:
-    """Which sets share the scale of M-scores, from the scores' name; None for other scores."""
-    if not scores.startswith("MScores"):
-        return {"huber": "closed", "group_huber": "group"}.get(scores)
-    return next((s for s in ("global", "interaction", "group") if s in scores), "closed")
 
 
 def chosen_gammas(gammas: Any) -> list[float]:

@@ -1,6 +1,7 @@
 """The summary of a fitted test."""
 
 import copy
+import os
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Self
@@ -8,9 +9,13 @@ from typing import Any, Self
 import pandas as pd
 
 from effmod.data._errors import InputError
+from effmod.data._write import write_table, write_text
+from effmod.inference._settings import check_choice
 from effmod.report import _words as words
 from effmod.report._context import Context, checked_balance
+from effmod.report._html import as_fragment, as_page
 from effmod.report._json import as_json
+from effmod.report._latex import as_latex
 from effmod.report._results import Results
 from effmod.report._text import as_text
 
@@ -112,5 +117,59 @@ class Summary:
         """The result as one JSON object, free of file names, times and versions."""
         return as_json(self._results, self._context)
 
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The report: one HTML document with no scripts and no links to other files.
+
+        It has the finding, the plots and tables, a methods paragraph with citations, and what is
+        needed to repeat the analysis.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            Also write it there. If anything fails, an existing file stays as it was.
+        """
+        return _written(as_page(self._results, self._context), path)
+
+    def to_latex(
+        self, path: str | os.PathLike[str] | None = None, *, table: str = "subgroups"
+    ) -> str:
+        """One of `tables` as LaTeX, rounded as in the summary. It needs the booktabs package.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            Also write it there. If anything fails, an existing file stays as it was.
+        table : {"subgroups", "scan", "features", "balance"}, default="subgroups"
+        """
+        self._table(table)
+        return _written(as_latex(self._results, self._context, table), path)
+
+    def to_csv(self, path: str | os.PathLike[str], *, table: str = "subgroups") -> None:
+        """Write one of `tables`, unrounded, so that no name can be a formula in a spreadsheet.
+
+        Such a name gets a leading apostrophe, which `effmod.read_table` takes off again.
+
+        Parameters
+        ----------
+        path : str or path
+            A name that ends in ``.csv``. If anything fails, an existing file stays as it was.
+        table : {"subgroups", "scan", "features", "balance"}, default="subgroups"
+        """
+        write_table(self._table(table).reset_index(), path)
+
+    def _table(self, name: str) -> pd.DataFrame:
+        tables = self.tables
+        check_choice("table", name, tuple(tables))
+        return tables[name]
+
+    def _repr_html_(self) -> str:
+        return as_fragment(self._results, self._context)
+
     def __repr__(self) -> str:
         return as_text(self._results, self._context)
+
+
+def _written(text: str, path: str | os.PathLike[str] | None) -> str:
+    if path is not None:
+        write_text(path, text)
+    return text

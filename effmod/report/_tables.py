@@ -32,7 +32,8 @@ class Table:
         return [i > 0 and name not in ("Verdict", "Rejects") for i, name in enumerate(self.columns)]
 
 
-def tables(results: Results, context: Context) -> list[Table]:
+def tables(results: Results, context: Context, *, blank: bool = False) -> list[Table]:
+    """With `blank`, also those that have nothing to say because no tree had a split."""
     found = []
     for part in results.parts:
         last = part is results.parts[-1]
@@ -41,9 +42,9 @@ def tables(results: Results, context: Context) -> list[Table]:
     for part in results.parts:
         if "odds_ratio" in part.rows:
             found.append(_rates(part))
-    if not results.bare:
+    if blank or not results.bare:
         found.append(_scan(results))
-    if results.features is not None and len(results.features):
+    if results.features is not None and (blank or len(results.features)):
         found.append(_features(results.features, len(results.halves)))
     if context.balance is not None:
         found.append(_balance(context.balance))
@@ -57,7 +58,7 @@ def _labels(part: Part) -> list[str]:
 def _subgroups(part: Part, notes: list[str]) -> Table:
     rows, decimals, test = part.rows, words.effect_decimals(part), part.test
     intervals = [
-        f"{fmt.number(low, decimals)} to {fmt.number(high, decimals)}" if n else fmt.MISSING
+        fmt.interval(low, high, decimals) if n else fmt.MISSING
         for n, low, high in zip(rows["n_sets"], rows["ci_low"], rows["ci_high"], strict=True)
     ]
     columns = {
@@ -120,7 +121,11 @@ def _features(features: pd.DataFrame, n_halves: int) -> Table:
     for name in ("used", "confirmed"):
         counts = features[name] * n_halves
         columns[name.capitalize()] = [f"{count:.0f} of {n_halves}" for count in counts]
-    note = "These counts describe the runs; they are not tests of a covariate."
+    note = (
+        "Used: the halves whose tree split on it. Confirmed: those whose test rejected, and found "
+        "the two sides of such a split to differ. These counts describe the runs; they are not "
+        "tests of a covariate."
+    )
     return Table("features", "Covariates that the trees split on", columns, notes=[note])
 
 

@@ -1,5 +1,6 @@
 """The summary as plain text, at most 100 columns wide."""
 
+import re
 import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -21,11 +22,7 @@ def as_text(results: Results, context: Context) -> str:
     blocks = [[*heading, "=" * max(map(columns_of, heading))]]
     blocks += [wrap(paragraph) for paragraph in words.finding(results, context)]
     blocks += [list(_table(table)) for table in tables(results, context)]
-    settings = ", ".join(f"{k}={v}" for k, v in results.settings.items() if k != "scores")
-    facts = [words.design(results), f"Scores: {words.scores_name(results)}.", f"Test: {settings}."]
-    if results.seed is not None:
-        facts.append(f"Seed: {results.seed}.")
-    blocks.append([line for fact in facts for line in wrap(fact, hang="  ")])
+    blocks.append([line for fact in words.facts(results) for line in wrap(fact, hang="  ")])
     if notes := words.notes(results, context):
         blocks.append(["Notes", *(line for n in notes for line in wrap(f"- {n}", hang="  "))])
     if context.command:
@@ -42,10 +39,12 @@ def columns_of(text: str) -> int:
 
 def wrap(text: str, width: int = WIDTH, hang: str = "") -> list[str]:
     text = fmt.printable(text)
+    # A comparison such as "p = 0.03" stays on one line.
+    glued = re.sub(r"(?<=\S) ([=≠<≤>]) ", "\0\\1\0", text) if width > 30 else text
     for characters in range(width, len(hang), -1):
-        lines = textwrap.wrap(text, characters, subsequent_indent=hang, break_on_hyphens=False)
+        lines = textwrap.wrap(glued, characters, subsequent_indent=hang, break_on_hyphens=False)
         if all(columns_of(line) <= width for line in lines):
-            return lines or [""]
+            return [line.replace("\0", " ") for line in lines] or [""]
     return [text]
 
 

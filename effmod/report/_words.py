@@ -99,7 +99,7 @@ def _which(results: Results) -> str:
         if "unadjusted" in statuses:
             text += " Those marked 'unadjusted' stand out only when tested on their own."
         return text
-    claims = "; ".join(filter(None, map(_confirmed, results.parts)))
+    claims = "; ".join(filter(None, map(_confirmed, results.parts))) or "see the table"
     return f"Confirmed{where}, allowing for all the subgroups tested: {claims}."
 
 
@@ -129,7 +129,7 @@ def _confirmed(part: Part) -> str:
 def amplification(gamma: float) -> tuple[float, float]:
     """A round Λ above Γ, near the point where Λ equals Δ, and its Δ."""
     balanced = gamma + math.sqrt(gamma**2 - 1)
-    digits = 1 if balanced < 1.75 else -math.floor(math.log10(balanced))
+    digits = 1 if balanced < 1.75 else 0 if balanced < 20 else -math.floor(math.log10(balanced))
     strength = max(round(balanced, digits), 1.1)
     # Rounded down, so that the pair never claims more than Γ.
     scale = 100 if gamma >= 1.01 else 10_000
@@ -152,11 +152,13 @@ def _sensitivity(results: Results) -> str:
     if value == 1:
         return f"{lead} with no hidden bias at all: the sensitivity value is Γ = 1."
     strength, delta = amplification(float(shown))
+    named = any((part.subgroups["status"] == "confirmed").any() for part in results.parts)
+    caution = " A claim about one subgroup may withstand less." if named else ""
     return (
-        f"{lead} up to a hidden bias of Γ = {shown}, the sensitivity value. That is the bias from "
-        f"an unmeasured covariate that multiplies the odds of treatment by {fmt.exact(strength)} "
-        f"and the odds of the higher outcome in a pair by {fmt.exact(delta)}. "
-        "A stronger one could explain the result."
+        f"{lead} up to a hidden bias of Γ = {shown}, the sensitivity value. That is, for example, "
+        "the bias from an unmeasured covariate that multiplies the odds of treatment by "
+        f"{fmt.exact(strength)} and the odds of the higher outcome in a pair by "
+        f"{fmt.exact(delta)}. A larger bias could explain the result.{caution}"
     )
 
 
@@ -177,14 +179,19 @@ def verdict(part: Part, row: Any) -> str:
 def verdict_key(results: Results) -> list[str]:
     """What the verdicts in the tables mean; only those that occur."""
     used = " ".join(verdict(p, row) for p in results.parts for row in p.rows.itertuples())
-    null = "a common effect" if results.constant_effect else "no effect"
+    does, do = "has an effect", "have an effect"
+    if results.constant_effect:
+        does, do = "departs from a common effect", "depart from a common effect"
+    if results.alternative != "two-sided":
+        do += " in the tested direction"
+    overall = "the overall test, or that of its half," if results.halves else "the overall test"
     closed = " (closed testing)" if results.parts[0].closed is not None else ""
     key = {
-        "confirmed": f"departs from {null}, allowing for all the subgroups tested{closed}.",
+        "confirmed": f"{does}, allowing for all the subgroups tested{closed}.",
         "unadjusted": "significant on its own, with no allowance for looking at the others.",
-        "unconfirmed": "significant on its own, but the overall test does not reject.",
-        "departs": f"this subgroup, or one inside it, departs from {null}.",
-        "no evidence": f"not shown to depart from {null}, which is not proof that it does not.",
+        "unconfirmed": f"significant on its own, but {overall} does not reject.",
+        "departs": f"this subgroup, or one inside it, {does}.",
+        "no evidence": f"not shown to {do}, which is not proof that it does not.",
         "not tested": "it has no sets, or ci_alpha is 0.",
     }
     words = used.replace(",", "").split()
@@ -203,18 +210,18 @@ def scores_name(results: Results) -> str:
     return _SCORES.get(results.scores, f"M-scores, {results.scores}")
 
 
-def estimate_name(scores: str) -> str:
+def estimate_name(results: Results) -> str:
     names = {
         "wilcoxon": "Hodges-Lehmann estimate",
         "binary": "risk difference",
         "mean": "mean difference",
     }
-    return names.get(scores, "M-estimate")
+    return names.get(results.kind, "M-estimate")
 
 
 def about_effects(results: Results) -> str:
-    text = f"Effects are {estimate_name(results.scores)}s, treated minus control"
-    if results.scores not in ("binary", "mean"):
+    text = f"Effects are {estimate_name(results)}s, treated minus control"
+    if results.kind not in ("binary", "mean"):
         text += ": typical shifts, not means"
     text += ". Each interval is for its own subgroup, with no allowance for the others."
     if results.gamma > 1:
@@ -232,8 +239,15 @@ def design(results: Results) -> str:
         return text
     tested = results.test.n_sets_
     if results.parts[0].tree is None:
-        return f"{sets}, with subgroups given in advance."
+        return f"{sets}. The subgroups must have been chosen without looking at these outcomes."
     return f"{sets}: {results.n_sets - tested:,} for discovery and {tested:,} held out to test."
+
+
+def facts(results: Results) -> list[str]:
+    """The design, the settings and the seed."""
+    settings = ", ".join(f"{k}={v}" for k, v in results.settings.items() if k != "scores")
+    seed = [] if results.seed is None else [f"Seed: {results.seed}."]
+    return [design(results), f"Scores: {scores_name(results)}.", f"Test: {settings}.", *seed]
 
 
 def analysis_notes(results: Results, context: Context) -> list[str]:
