@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Any
 from effmod.report import _format as fmt
 from effmod.report import _words as words
 from effmod.report._context import Context
+from effmod.report._figures import figures
+from effmod.report._methods import methods
+from effmod.report._repeat import to_repeat
 from effmod.report._results import Results
 from effmod.report._tables import tables
 
@@ -38,9 +41,6 @@ def _shared(results: Results, context: Context) -> dict[str, Any]:
 
 
 def as_page(results: Results, context: Context) -> str:
-    from effmod.report._methods import methods
-    from effmod.report._repeat import to_repeat
-
     matching = list(context.matcher.notes_) if context.matcher else []
     paragraph, references = methods(results, context)
     page = _environment().get_template("page.html")
@@ -49,7 +49,7 @@ def as_page(results: Results, context: Context) -> str:
         design=words.design(results),
         notes=[note for note in words.notes(results, context) if note not in matching],
         matching=matching,
-        figures=[],
+        figures=figures(results, context),
         methods=paragraph,
         references=references,
         to_repeat=to_repeat(results, context),

@@ -73,7 +73,7 @@ def _design(results: Results) -> Iterator[str]:
     if results.halves:
         yield (
             f"The {sets} were split at random into halves, and each half proposed a tree of "
-            "subgroups for the other to test. This cross-fitting is effmod's extension of the "
+            "subgroups for the other to test. This cross-fitting extends the "
             "sample splitting of Lee, Small and Dominici [@de_novo]."
         )
     else:
@@ -133,9 +133,9 @@ def _analysis(results: Results) -> Iterator[str]:
         yield from _level(results)
         yield _claims(results)
     estimates = f"Effects are {words.estimate_name(results)}s, with "
-    estimates += f"{fmt.percent(1 - results.test.alpha)} confidence intervals from inverting the "
+    estimates += f"{fmt.percent(1 - results.test.alpha)} confidence intervals by test "
     at = f" at Γ = {fmt.exact(results.gamma)}" if results.gamma > 1 else ""
-    yield f"{estimates}test{at}, not adjusted for multiplicity."
+    yield f"{estimates}inversion{at}, not adjusted for multiplicity."
     if not results.bare:
         yield from _bias(results)
 
@@ -198,7 +198,10 @@ def _calibration(results: Results) -> Iterator[str]:
         )
     if directed := sum(details(test).raised is not None for test in profiled):
         where = "" if directed == len(profiled) else f" in {directed} of the halves"
-        yield f"Each subgroup was tested only in the direction seen in the other half{where}."
+        yield (
+            f"In that overall test{where}, each subgroup was tested only in the direction seen in "
+            "the other half."
+        )
     if len(profiled) == len(tests):
         return
     lead = "The minimum was"
