@@ -37,11 +37,19 @@ class Half:
         yield (other, one) if self.swapped else (one, other)
 
 
+class DirectedDiscovery(SubgroupDiscovery):
+    """A half of a cross-fit: the discovery part proposes each subgroup's direction too."""
+
+    _directed = True
+
+
 class CrossFitDiscovery(ReportMixin, BaseEstimator):
     """Test for effect modification with every set used both to discover and to confirm.
 
     Each half proposes a tree for the other half to test, and the smaller p-value is doubled.
-    This is effmod's most powerful test. It gives two trees rather than one.
+    Under the profile calibration, a half also proposes which subgroups lie above the rest, and
+    the overall test looks only that way. This is effmod's most powerful test. It gives two trees
+    rather than one.
 
     Parameters
     ----------
@@ -103,7 +111,7 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         if discoverer is None:
             discoverer = CausalTreeDiscoverer(max_leaves=3, min_sets_leaf=max(20, n_sets // 20))
         halves = [
-            SubgroupDiscovery(discoverer, test, splitter=Half(own, swapped), random_state=own)
+            DirectedDiscovery(discoverer, test, splitter=Half(own, swapped), random_state=own)
             for own in random_stream(seed, "repeat").integers(2**31, size=self.n_repeats).tolist()
             for swapped in (False, True)
         ]

@@ -17,6 +17,7 @@ from effmod.honest._steps import (
     confirm,
     discover,
     prepare_test,
+    raised_nodes,
     read_sample,
     split_sets,
     tree_notes,
@@ -82,6 +83,9 @@ class SubgroupDiscovery(TreeReportMixin, NodeTransformer):
     ('male', True)
     """
 
+    #: Whether the profile calibration tests each node only in the direction it was discovered in.
+    _directed = False
+
     def __init__(
         self,
         discoverer: Any = None,
@@ -116,7 +120,8 @@ class SubgroupDiscovery(TreeReportMixin, NodeTransformer):
         discovery, holdout = sample.take(first), sample.take(second)
         proposal = discover(self.discoverer, discovery, len(second), seed)
         warn_if_grown_on(proposal, sample, holdout)
-        proposal, self.test_ = confirm(proposal, holdout, test)
+        raised = raised_nodes(proposal, discovery) if self._directed else None
+        proposal, self.test_ = confirm(proposal, holdout, test, raised)
         if not proposal.frozen:
             proposal.tree.grown_on += (fingerprint(sample.sets),)
 

@@ -15,11 +15,11 @@ from effmod.data._errors import InputError, counted
 from effmod.data._honesty import fingerprint, warn_dishonest
 from effmod.data._set_level import MIXED, set_level
 from effmod.data._sets import MatchedSets, matched_sets
-from effmod.data._types import Ints
+from effmod.data._types import Bools, Ints
 from effmod.discovery._base import input_names
 from effmod.discovery._causal_tree import CausalTreeDiscoverer
 from effmod.discovery._factors import FactorSubgroups
-from effmod.discovery._response import tied_differences
+from effmod.discovery._response import scaled_ranks, tied_differences
 from effmod.discovery._settings import fill_in
 from effmod.discovery._split import HonestSplit
 from effmod.discovery._tree import SubgroupTree
@@ -202,13 +202,24 @@ def prepare_test(test: Any, sets: MatchedSets) -> SubmaxTest:
     return prepared
 
 
-def confirm(proposal: Proposal, holdout: Sample, test: SubmaxTest) -> tuple[Proposal, SubmaxTest]:
+def raised_nodes(proposal: Proposal, discovery: Sample) -> Bools | None:
+    """The nodes whose differences rank above the rest in the discovery part; None if none do."""
+    values, _ = proposal.tree._read(*proposal.inputs(discovery.table))
+    leaves = proposal.tree._leaves(values, discovery.sets.n_sets)
+    # The ranks are centred multiples of 1 / 2n, so anything smaller is rounding error.
+    raised = scaled_ranks(discovery.sets) @ proposal.tree._members(leaves) > 0.25 / len(leaves)
+    return raised if raised.any() else None
+
+
+def confirm(
+    proposal: Proposal, holdout: Sample, test: SubmaxTest, raised: Bools | None
+) -> tuple[Proposal, SubmaxTest]:
     """Fit a copy of the test on the holdout; the proposal's rules come back worded to cover it."""
     values, _ = proposal.tree._read(*proposal.inputs(holdout.table))
     tree = proposal.tree._covering(values)
     members = tree._members(tree._leaves(values, holdout.sets.n_sets))
     del values  # on millions of sets, the test needs the memory
-    fitted = copy.copy(test)._fit_sets(holdout.sets, members, tree._rules()[1:])
+    fitted = copy.copy(test)._fit_sets(holdout.sets, members, tree._rules()[1:], raised)
     return replace(proposal, tree=tree), fitted
 
 

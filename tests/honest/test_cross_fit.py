@@ -47,6 +47,19 @@ def test_repeats_merge_by_ruegers_rule_at_every_gamma(n_repeats, test):
     assert len({half.holdout_index_.tobytes() for half in model.halves_}) == 2 * n_repeats
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_half_tests_only_the_direction_that_the_other_saw(sign):
+    X, y = example(effect=0.4 * sign)
+    model = CrossFitDiscovery(CARTDiscoverer(max_leaves=2), random_state=0)
+    half = model.fit(X[["sex"]], y).halves_[0]
+    held = half.holdout_index_
+    either_way = clone(half.test_).fit(half.transform(X[["sex"]].iloc[held]), y[held])
+    assert half.pvalue_ == pytest.approx(either_way.pvalue_ / 2, rel=1e-6)
+
+    y[held] *= -1
+    assert [one.pvalue_ for one in model.fit(X[["sex"]], y).halves_] == [1, 1]
+
+
 def test_no_finding():
     model = CrossFitDiscovery(n_repeats=2, random_state=0).fit(*example(effect=0))
     assert not model.reject_
