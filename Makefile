@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench
 
 demo: $(VENV)/.demo
 	$(BIN)/effmod demo
@@ -10,10 +10,18 @@ demo: $(VENV)/.demo
 test: $(VENV)/.dev
 	$(BIN)/pytest -n auto -q
 
+# uv can resolve to the lowest declared versions; pip cannot.
+test-lowest: | $(BIN)/python
+	$(BIN)/python -m pip install -q uv
+	$(PYTHON) -m venv --clear $(VENV)-lowest
+	$(BIN)/uv pip install -q -p $(VENV)-lowest --resolution lowest-direct -e ".[test]"
+	$(VENV)-lowest/bin/pytest -n auto -q
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.speed
