@@ -31,7 +31,7 @@ class Canvas:
             raise InputError(f"ax must be one matplotlib Axes; got a {type(ax).__name__}.")
         self.given, self.detached = ax, detached
 
-    def axes(self, width: float = 6.4, height: float = 3.8) -> "Axes":
+    def axes(self, width: float = 5.4, height: float = 3.6) -> "Axes":
         ax = self.given
         if ax is None:
             if self.detached:
@@ -86,7 +86,8 @@ def inches(lines: Any, *, bold: bool = False) -> float:
         + 0.5 * SIZE * max(columns_of(line) - len(line), 0)
         for line in set(lines)
     ]
-    return max(widths, default=0.0) / 72
+    # Hinting widens text at low resolutions.
+    return 1.08 * max(widths, default=0.0) / 72
 
 
 def beside(ax: "Axes", side: int) -> Any:

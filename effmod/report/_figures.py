@@ -19,7 +19,7 @@ from effmod.report._results import Part, Results
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PIXELS_PER_INCH = 104
+_PIXELS_PER_INCH = 108
 # Text stays text, so that the browser supplies any script that matplotlib's font lacks. The
 # fixed salt makes the same analysis give the same bytes.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "effmod"}
@@ -59,11 +59,13 @@ def _drawn(results: Results, context: Context) -> Iterator[tuple[str, str, str, 
             yield "subgroups", title + _in_half(part), caption, ax
     if not results.bare:
         caption = "The test rejects where the curve is below the level."
+        if results.sensitivity_value > 1:
+            caption += " The sensitivity value is rounded down."
         yield "scan", "The p-value bound against Γ", caption, draw_sensitivity(canvas, results)
     if 1 < results.sensitivity_value < math.inf:
         caption = (
             "Each point on the curve is an unmeasured covariate that amounts to the sensitivity "
-            "value. The finding withstands those in the shaded area."
+            "value. The test still rejects for those in the shaded area."
         )
         yield "scan", "Amplification", caption, draw_amplification(canvas, results)
     for part in parts if results.constant_effect else []:
@@ -89,15 +91,20 @@ def _subgroups(canvas: Canvas, part: Part) -> Iterator[tuple[str, str, "Axes"]]:
             "is significant only on its own. The others are dashed."
         )
         yield "The tree", caption, draw_tree(canvas, part)
-    line = "the overall effect" if part.constant_effect else "no effect"
+    line, also = "no effect", ""
+    if part.constant_effect:
+        line, also = "the overall effect", " and for error in the overall effect"
     caption = (
         f"Filled squares are confirmed, and the dashed line marks {line}. An interval may miss "
-        "that line without its subgroup being confirmed, as the verdict allows for more."
+        "that line without its subgroup being confirmed: the verdict also allows for the "
+        f"other subgroups{also}."
     )
     yield "Effects by subgroup", caption, draw_forest(canvas, part)
     title = "Scores by subgroup"
     caption = "The median, quartiles and spread of the scores that the test adds up."
-    if part.test.scores_ == "binary":
+    if part.test.scores_ == "wilcoxon":
+        caption += " Ranks run up to the number of sets ranked together, so widths differ."
+    elif part.test.scores_ == "binary":
         title = "Discordant sets by subgroup"
-        caption = "In the remaining sets, the treated and the controls had the same event rate."
+        caption = "Sets in which the treated and the controls had the same event rate add nothing."
     yield title, caption, draw_scores(canvas, part)

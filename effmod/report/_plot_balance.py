@@ -46,7 +46,7 @@ def plot_balance(balance: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
 def draw_balance(canvas: Canvas, balance: pd.DataFrame) -> "Axes":
     rows, both = Rows(balance.index), balance[["std_diff_before", "std_diff_after"]].to_numpy()
     limits = padded([-_USUAL_LIMIT, _USUAL_LIMIT, *both.ravel()])
-    ax = canvas.axes(rows.width + 5, rows.height + 1)
+    ax = canvas.axes(rows.width + 4.6, rows.height + 1)
     before: dict[str, Any] = {"color": GREY, "mfc": "white", "ms": 7.5, "linestyle": ""}
     after: dict[str, Any] = {"color": STRONG, "ms": 4.5, "linestyle": ""}
     for values, when, style in zip(both.T, ("Before", "After"), (before, after), strict=True):

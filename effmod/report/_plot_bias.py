@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _POINTS = 25
 # The axis goes this far below the level. Smaller p-values say nothing more.
-_DEPTH = 1e-4
+_DEPTH = 1e-8
 
 
 def plot_sensitivity(model: Any, gammas: Any = None, *, ax: "Axes | None" = None) -> "Axes":
@@ -70,7 +70,7 @@ def draw_sensitivity(canvas: Canvas, results: Results, gammas: list[float] | Non
         label = f"Sensitivity value, Γ = {words.shown_sensitivity(results)}"
         ax.axvline(value, color=GREY, linestyle=":", linewidth=1.5, label=label)
     if results.at_floor(pvalues.min()):
-        label = f"Least possible bound, {fmt.exact(results.floor)} (ci_alpha)"
+        label = f"Floor {fmt.exact(results.floor)} (ci_alpha)"
         ax.axhline(results.floor, color=GREY, linewidth=0.6, zorder=1, label=label)
     lowest = max(pvalues.min() / 2, min(alpha * _DEPTH, pvalues.max() / 10))
     ax.set_yscale("log")
@@ -85,11 +85,12 @@ def draw_sensitivity(canvas: Canvas, results: Results, gammas: list[float] | Non
 
 def legend(ax: "Axes") -> None:
     """Above the axes, where it can hide no curve."""
-    count = len(ax.get_legend_handles_labels()[1])
+    labels = ax.get_legend_handles_labels()[1]
     drawn = ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=2 if count == 4 else 3,
+        ncols=3 if len(labels) > 4 else 2,
+        columnspacing=1.2,
         frameon=False,
         fontsize=SIZE,
         handlelength=2.6,
@@ -139,8 +140,8 @@ def draw_amplification(canvas: Canvas, results: Results, gamma: float | None = N
     if gamma is None:
         value = results.sensitivity_value
         if not 1 < value < math.inf:
-            how = "rejects at every Γ tried" if value > 1 else "withstands no hidden bias"
-            return canvas.message(f"The test {how}, so there is no Γ to amplify.")
+            how = "rejects at every Γ tried" if value > 1 else "does not reject above Γ = 1"
+            return canvas.message(f"The test {how}: there is nothing to amplify.")
         gamma, below = float(words.shown_sensitivity(results)), "Smaller bias: the test rejects"
     strength, delta = words.amplification(gamma)
     top = 1 + 2.5 * (max(strength, delta) - 1)

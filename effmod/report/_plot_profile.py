@@ -67,7 +67,7 @@ def draw_profile(
     window, critical = _window(part, scan["tau"].tolist(), intervals), scan["critical_value"]
     shared = np.ptp(critical) < _SAME
 
-    ax, lowest = canvas.axes(6.4, 4.2), 0.0
+    ax, lowest = canvas.axes(height=4), 0.0
     for row, (low, high), colour, dashes in zip(
         scan.itertuples(), intervals, cycle(_COLOURS), cycle(_DASHES)
     ):

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 # Of the scores beyond a whisker, at most this many are drawn, the most extreme among them.
 _MAX_OUTLIERS = 40
 _THICKNESS = 0.15
+_EXCESS = "Mean excess in the event rate, percentage points"
 
 
 def plot_forest(model: Any, *, ax: "Axes | None" = None) -> "Axes":
@@ -100,7 +101,7 @@ def draw_forest(canvas: Canvas, part: Part) -> "Axes":
     label = f"{effect_label(part)}, with {fmt.percent(1 - test.alpha)} interval{at}"
     ax.set_xlabel(label, size=SIZE, usetex=False)
     ax.set_xlim(limits)
-    ax.locator_params(axis="x", nbins=5)
+    ax.locator_params(axis="x", nbins=6, min_n_ticks=3)
     return ax
 
 
@@ -109,7 +110,8 @@ def plot_scores(model: Any, *, ax: "Axes | None" = None) -> "Axes":
 
     These are the numbers that the test adds up, at its `tau_`. They show whether a finding rests
     on a few sets, and whether trimming has flattened a subgroup with a large effect. For binary
-    outcomes, bars give the shares of the sets in which each arm had the higher event rate.
+    outcomes, bars give the shares of the pairs in which only one arm had the event; in larger
+    sets, the mean amount by which each arm's rate exceeds the other's.
 
     Parameters
     ----------
@@ -148,10 +150,12 @@ def draw_scores(canvas: Canvas, part: Part) -> "Axes":
     else:
         groups.insert(0, values[np.isin(codes, np.flatnonzero(table["depth"] == 1) - 1)])
     rows, counts = Rows(table["label"], table["depth"]), [f"{len(group):,}" for group in groups]
-    ax = canvas.axes(rows.width + 5, rows.height + 0.85 + 0.1 * binary)
+    ax = canvas.axes(rows.width + 4.6, rows.height + 0.85 + 0.1 * binary)
     drawn = [(y, group) for y, group in zip(rows.y, groups, strict=True) if len(group)]
     if binary:
         _shares(ax, drawn)
+        name = "Discordant pairs, percent" if part.details.all_pairs else _EXCESS
+        ax.set_xlabel(name, size=SIZE)
     else:
         for y, group in drawn:
             _box(ax, y, group)
@@ -194,10 +198,10 @@ def _shares(ax: "Axes", drawn: list[tuple[float, Floats]]) -> None:
 
     y, widest = [y for y, _ in drawn], 1.0
     for sign, colour, label in ((-1, "white", "Controls higher"), (1, STRONG, "Treated higher")):
-        shares = np.array([100 * np.mean(sign * differences > 0) for _, differences in drawn])
+        # In larger sets, counting would favour the arm with more members, so sizes are averaged.
+        shares = np.array([100 * (sign * group).clip(min=0).mean() for _, group in drawn])
         ax.barh(y, sign * shares, _THICKNESS, color=colour, edgecolor=INK, lw=0.8, label=label)
         widest = max(widest, shares.max(initial=0))
     ax.set_xlim(-1.06 * widest, 1.06 * widest)
     ax.xaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{abs(share):g}"))
-    ax.set_xlabel("Percentage of the sets in which an arm had the higher event rate", size=SIZE)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=SIZE)

@@ -27,11 +27,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # In inches. A tree that would be wider than _WIDEST from the top down is drawn as an outline.
-_PAD, _GAP, _DROP, _INDENT, _WIDEST = 0.07, 0.12, 0.3, 0.28, 9.0
+_PAD, _GAP, _DROP, _INDENT, _WIDEST = 0.07, 0.12, 0.3, 0.28, 9.5
 _CONFIRMED = {"facecolor": TINT, "edgecolor": STRONG, "linewidth": 2.0, "linestyle": "-"}
 _ALONE = {"facecolor": "white", "edgecolor": INK, "linewidth": 1.0, "linestyle": "-"}
 _OTHER = {"facecolor": "white", "edgecolor": GREY, "linewidth": 0.9, "linestyle": "--"}
-_ROOT = {"facecolor": "#efefef", "edgecolor": "none"}
+_ROOT = {"facecolor": "white", "edgecolor": "none"}
 _STYLES: dict[str, dict[str, Any]] = {
     "confirmed": _CONFIRMED,
     "unadjusted": _ALONE,
@@ -81,10 +81,11 @@ def draw_tree(canvas: Canvas, part: Part) -> "Axes":
     texts = _texts(part, outline=False)
     sizes = _sizes(texts)
     corners, edges = _top_down(sizes, parents, depths)
-    if (corners + sizes)[:, 0].max() > _WIDEST:
+    if outline := (corners + sizes)[:, 0].max() > _WIDEST:
         texts = _texts(part, outline=True)
         sizes = _sizes(texts)
         corners, edges = _outline(sizes, parents, depths)
+        sizes[:, 0] = (corners + sizes)[:, 0].max() - corners[:, 0]
     width, height = (corners + sizes).max(axis=0)
     key = f"Effect ({fmt.percent(1 - part.test.alpha)} interval) on the held-out sets"
     middle, width, height = width / 2, max(width, inches([key])) + 0.1, height + 2 * LINE
@@ -96,18 +97,19 @@ def draw_tree(canvas: Canvas, part: Part) -> "Axes":
     if canvas.given is not None:
         room = np.array(ax.bbox.size) / ax.figure.dpi
         scale = min(room[0] / width, room[1] / (height + 0.1), 1.0)
-    style = {"ha": "center", "size": SIZE * scale, "linespacing": 1.25, **PLAIN}
+    style = {"size": SIZE * scale, "in_layout": False, **PLAIN}
     for edge in edges:
         ax.plot(*zip(*edge, strict=True), color=GREY, linewidth=0.9, zorder=0)
     for (x, y), (w, h), (name, facts), status in zip(
         corners, sizes, texts, rows["status"], strict=True
     ):
         ax.add_patch(Rectangle((x, y), w, h, clip_on=False, **_STYLES.get(status, _OTHER)))
+        anchor, align = (x + _PAD, "left") if outline else (x + w / 2, "center")
         for i, line in enumerate([*name, *facts]):
             weight = "bold" if i < len(name) else "normal"
             baseline = y + _PAD + LINE * (i + 0.76)
-            ax.text(x + w / 2, baseline, line, weight=weight, color=INK, **style)
-    ax.text(middle, height, key, va="bottom", color=GREY, **style)
+            ax.text(anchor, baseline, line, ha=align, weight=weight, color=INK, **style)
+    ax.text(middle, height, key, ha="center", va="bottom", color=GREY, **style)
     return ax
 
 
@@ -122,14 +124,14 @@ def _texts(part: Part, *, outline: bool) -> list[tuple[list[str], list[str]]]:
             if outline or len(facts[1] + facts[2]) < 20:
                 facts[1:] = [" ".join(facts[1:])]
         facts += filter(None, [words.verdict(part, row)])
-        name = shortened(row.label, 64, 2) if outline else shortened(row.label, 20, 5)
+        name = shortened(row.label, 64, 3) if outline else shortened(row.label, 20, 5)
         texts.append((name, ["  ·  ".join(facts)] if outline else facts))
     return texts
 
 
 def _sizes(texts: list[tuple[list[str], list[str]]]) -> Floats:
     sizes = [
-        (max(inches(name, bold=True), inches(facts)) * 1.03, LINE * (len(name) + len(facts)))
+        (max(inches(name, bold=True), inches(facts)), LINE * (len(name) + len(facts)))
         for name, facts in texts
     ]
     return np.array(sizes) + 2 * _PAD
@@ -155,7 +157,7 @@ def _top_down(sizes: Floats, parents: Any, depths: Any) -> tuple[Floats, list[An
     steps = np.array([sizes[depths == depth, 1].max() + _DROP for depth in range(levels)])
     y = (np.cumsum(steps) - steps)[depths]
     edges = [
-        [(x[up], y[up]), (x[up], bar), (x[node], bar), (x[node], y[node])]
+        [(x[up], y[up] + sizes[up, 1]), (x[up], bar), (x[node], bar), (x[node], y[node])]
         for node, up, bar in zip(range(1, n), parents[1:], y[1:] - _DROP / 2, strict=True)
     ]
     return np.column_stack([x - sizes[:, 0] / 2, y]), edges

@@ -1,6 +1,7 @@
 """What it takes to repeat an analysis: the estimator as code, the seed and the versions."""
 
 import platform
+import textwrap
 from importlib.metadata import version
 
 from effmod import __version__
@@ -36,7 +37,7 @@ def estimator_code(results: Results) -> str:
     given = {name: repr(value) for name, value in settings.items()}
     if results.scores.startswith("MScores"):
         given["scores"] = results.scores
-    test = f"SubmaxTest({', '.join(f'{name}={value}' for name, value in given.items())})"
+    test = _call("SubmaxTest", [f"{name}={value}" for name, value in given.items()])
     if results.analysis == "submax":
         return test
     model = results.parts[0].model
@@ -47,5 +48,9 @@ def estimator_code(results: Results) -> str:
     elif model.splitter is not None:
         arguments.append(f"splitter={described(model.splitter)}")
     arguments.append(f"random_state={results.seed}")
-    lines = "".join(f"    {argument},\n" for argument in arguments)
-    return f"{type(results.model).__name__}(\n{lines})"
+    return _call(type(results.model).__name__, arguments)
+
+
+def _call(name: str, arguments: list[str]) -> str:
+    lines = "".join(f"{argument},\n" for argument in arguments)
+    return f"{name}(\n{textwrap.indent(lines, '    ')})"
