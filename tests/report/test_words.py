@@ -1,0 +1,156 @@
+"""The words agree with the decision."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import make_pipeline
+
+from effmod import FactorSubgroups, InputError, MScores, OptimalMatcher, SubmaxTest, amplify
+from effmod.report import Summary
+from effmod.report._results import Part
+from effmod.report._text import columns_of
+from tests.report.fits import GROUPS, MODIFIED, NAMES, NOISE, OLD, fit, flat, matching, summary
+
+TESTED = [name for name in NAMES if not name.startswith("bare")]
+
+
+@pytest.mark.parametrize("name", TESTED)
+def test_the_finding_opens_with_the_decision(name):
+    model, finding = fit(name), summary(name).finding
+    assert finding.startswith("There is evidence" if model.reject_ else "There is no evidence")
+    assert ("This does not show that" in finding) != model.reject_
+    shown = float(re.search(r"\((?:p =|p-value bound) (\S+); level 0.05\)", finding)[1])
+    assert shown == pytest.approx(model.pvalue_, rel=0.05, abs=0)
+    assert (shown < 0.05) == model.reject_
+    assert flat(finding) in flat(summary(name))
+
+
+@pytest.mark.parametrize("name", TESTED)
+def test_every_sensitivity_value_is_amplified(name):
+    value, finding = fit(name).sensitivity_value(), summary(name).finding
+    if np.isnan(value):
+        assert "There is no sensitivity value" in finding
+        return
+    pattern = (
+        r"Γ = ([\d.]+), the sensitivity value.* treatment by ([\d.]+) and .* pair by (\S+)\. A"
+    )
+    gamma, strength, delta = map(float, re.search(pattern, finding).groups())
+    assert value - 0.01 < gamma <= value
+    assert delta == pytest.approx(amplify(gamma, strength)[0], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "said", "unsaid"),
+    [
+        ("planned", "differs between subgroups, assuming no hidden bias", "given in advance"),
+        ("planned", "A claim about one subgroup may withstand less", "Seed"),
+        ("planned", "The p-value is at its floor", "extension"),
+        ("profile", "effmod's own large-sample extension", "floor"),
+        ("nothing", "does not show that the effect is the same for everyone", "no difference"),
+        ("biased", "hidden bias of up to Γ = 1.2 (p-value bound", "assuming no hidden bias"),
+        ("too_biased", "The test does reject, but only up to", "Confirmed"),
+        ("whole_line", "no claim is made about any single subgroup", "confirmed"),
+        ("less", "is smaller in some subgroup than overall", "larger,"),
+        ("less", "not shown to depart from a common effect in the tested direction", "differs"),
+        ("no_effect", "does not say whether the effect differs", "common effect"),
+        ("no_effect", 'the effect is positive for "old"', '"young"'),
+        ("no_effect_nothing", "does not show that there is no effect", "confirmed"),
+        ("binary", "Effects are risk differences", "typical shifts"),
+        ("ragged", "-∞ to ∞", "nan"),
+        ("bare", "nothing was tested (p = 1). This is not evidence that", "Sensitivity"),
+        ("bare_cross_fit", "nothing was tested (p = 1)", "Confirmed"),
+        ("tree", "600 matched sets: 150 for discovery and 450 held out", "half"),
+        ("cross_fit", "level 0.025", "first split"),
+        ("repeated", "Confirmed in the first split", "held out"),
+    ],
+)
+def test_each_situation_has_its_words(name, said, unsaid):
+    text = flat(summary(name))
+    assert said in text
+    assert unsaid not in text
+
+
+def test_confirmed_subgroups_are_named_with_their_direction_and_estimate():
+    old, young = fit("planned").subgroup_table()["estimate"]
+    expected = f'is larger for "old" ({old:.2f}); it is smaller for "young" ({young:.2f})'
+    assert expected in summary("planned").finding
+
+
+@pytest.mark.parametrize("name", ["planned", "nothing", "ragged", "sixteen", "empty_leaf"])
+def test_statuses_follow_the_subgroup_table(name):
+    table, status = fit(name).subgroup_table(), summary(name).tables["subgroups"]["status"]
+    assert ((status == "confirmed") == table["reject_familywise"]).all()
+    assert ((status == "unadjusted") == (table["reject"] & ~table["reject_familywise"])).all()
+    assert ((status == "not_tested") == (table["n_sets"] == 0)).all()
+
+
+def test_nothing_is_confirmed_unless_the_overall_test_rejects():
+    half = fit("repeated").halves_[0]
+    assert half.subgroup_table()["reject_familywise"].any()
+    assert set(Part(half, reject=False).subgroups["status"]) <= {"unconfirmed", "no_evidence"}
+
+
+def test_untrimmed_m_scores_are_described_as_means():
+    scores = MScores(trim=np.inf, scale="global")
+    found = SubmaxTest(null="no_effect", scores=scores).fit(GROUPS, MODIFIED).summary()
+    assert "Effects are mean differences, treated minus control." in flat(found)
+    assert "adjusted_pvalue" in found.tables["subgroups"]
+
+
+def test_a_test_that_no_bias_overturns(monkeypatch):
+    monkeypatch.setattr(SubmaxTest, "sensitivity_value", lambda self: np.inf)
+    assert "still rejects at Γ = 1,000,000" in fit("planned").summary().finding
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_text_fits_a_terminal(name):
+    assert max(map(columns_of, str(summary(name)).splitlines())) <= 100
+
+
+def test_names_cannot_move_the_cursor_and_wide_ones_still_fit():
+    X = pd.DataFrame({"a\x1b[2Jb\nc": OLD, "年齢" * 60: ~OLD})
+    text = str(SubmaxTest().fit(X, MODIFIED).summary())
+    assert "\x1b" not in text
+    assert r"a\x1b[2Jb\nc" in text
+    assert max(map(columns_of, text.splitlines())) <= 100
+
+
+def test_a_summary_describes_the_fit_whatever_happens_to_the_estimator():
+    test = SubmaxTest().fit(GROUPS, MODIFIED).set_params(alpha=0.5, null="no_effect", gamma=3)
+    made = [test.summary(), Summary(test)]
+    test.fit(GROUPS, NOISE)
+    assert [str(one) for one in made] == [str(summary("planned"))] * 2
+
+
+def test_context_is_added_to_a_copy():
+    plain = summary("planned")
+    named = plain.with_context(outcome="pay", treatment="training", notes="One.", **matching())
+    text = flat(named.with_context(notes=["Two."], command="effmod demo"))
+    for part in ("effect of training on pay", "- One. - Two. - Matched", "effmod demo"):
+        assert part in text
+        assert part not in flat(plain)
+    assert list(named.tables) == ["subgroups", "scan", "balance"]
+
+
+def test_the_scan_has_the_given_gammas_and_tables_are_copies():
+    found = fit("planned").summary([3, 1, 3])
+    changed = found.tables["scan"]
+    changed.loc[1, "pvalue"] = 9
+    pd.testing.assert_frame_equal(found.tables["scan"], fit("planned").scan([1, 3]))
+
+
+def test_bad_input_is_refused():
+    with pytest.raises(NotFittedError):
+        SubmaxTest().summary()
+    with pytest.raises(InputError, match=r"pipeline\[-1\]"):
+        Summary(make_pipeline(FactorSubgroups(), SubmaxTest()))
+    for gammas in ([], [0.5]):
+        with pytest.raises(InputError, match="Γ"):
+            fit("planned").summary(gammas)
+    with pytest.raises(InputError, match="balance_table"):
+        summary("planned").with_context(balance=GROUPS)
+    with pytest.raises(InputError, match="fitted OptimalMatcher"):
+        summary("planned").with_context(matcher=OptimalMatcher())
