@@ -139,9 +139,9 @@ def plot_scores(model: Any, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def draw_scores(canvas: Canvas, part: Part) -> "Axes":
-    if part.subgroups.empty:
+    if part.test.deviates_.empty:
         return canvas.message("The tree has no split, so no subgroups were scored.")
-    binary, table, sets = part.test.scores_ == "binary", part.rows, part.test.set_scores()
+    binary, table, sets = part.test.scores_ == "binary", part.outline, part.test.set_scores()
     values = sets["difference" if binary else "score"].to_numpy()
     codes = sets["subgroup"].cat.codes.to_numpy()
     groups = [values[codes == code] for code in range(len(table) - 1)]
@@ -170,7 +170,7 @@ def draw_scores(canvas: Canvas, part: Part) -> "Axes":
 def _score_label(part: Part) -> str:
     psi, of = part.details.psi, "difference"
     if part.constant_effect:
-        of += f" minus τ = {fmt.number(part.test.tau_, words.effect_decimals(part))}"
+        of += f" minus τ = {part.test.tau_ + 0.0:.4g}"
     if psi is None:
         return f"Signed rank of the {of}, within its {'cell' if part.tree is None else 'leaf'}"
     return f"Treated-control {of}" if psi.is_mean else f"M-score of the {of}"

@@ -84,13 +84,21 @@ class Part:
     @cached_property
     def rows(self) -> pd.DataFrame:
         """Everyone and then each subgroup, with a `label` and its place in the tree."""
-        everyone = {**self.overall, "subgroup": "everyone", "status": "overall", "direction": None}
+        root = self.outline["label"].iloc[0]
+        everyone = {**self.overall, "subgroup": root, "status": "overall", "direction": None}
         records = [everyone, *self.subgroups.reset_index().to_dict("records")]
         rows = pd.DataFrame(records, columns=["subgroup", *self.subgroups.columns])
+        return rows.join(self.outline)
+
+    @cached_property
+    def outline(self) -> pd.DataFrame:
+        """Just the labels and places of `rows`, which cost no tests."""
         if self.tree is None:
-            return rows.assign(label=rows["subgroup"], depth=0)
-        nodes = self.tree.nodes.reset_index(drop=True)
-        return rows.assign(label=nodes["condition"], **nodes[["depth", "parent", "is_leaf"]])
+            names = self.test.deviates_.index.tolist()
+            root = "all the sets" if "everyone" in names else "everyone"
+            return pd.DataFrame({"label": [root, *names], "depth": 0})
+        nodes = self.tree.nodes.reset_index(drop=True).rename(columns={"condition": "label"})
+        return nodes[["label", "depth", "parent", "is_leaf"]]
 
 
 class Results:

@@ -252,7 +252,11 @@ def facts(results: Results) -> list[str]:
 
 def analysis_notes(results: Results, context: Context) -> list[str]:
     """The notes that depend on the data and the settings alone."""
-    notes = [*(context.matcher.notes_ if context.matcher else ()), *results.model.notes_]
+    notes = list(context.matcher.notes_ if context.matcher else ())
+    for note in results.model.notes_:
+        # A half's note, such as that its p-value is 1, must not read as being about the whole.
+        count, total = sum(note in half.notes_ for half in results.halves), len(results.halves)
+        notes.append(f"In {count} of the {total} halves: {note}" if 0 < count < total else note)
     if "profile" in results.calibrations:
         notes.append(
             "The profile calibration of the overall test is effmod's own large-sample extension "

@@ -8,7 +8,15 @@ import pytest
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 
-from effmod import FactorSubgroups, InputError, MScores, OptimalMatcher, SubmaxTest, amplify
+from effmod import (
+    CrossFitDiscovery,
+    FactorSubgroups,
+    InputError,
+    MScores,
+    OptimalMatcher,
+    SubmaxTest,
+    amplify,
+)
 from effmod.report import Summary
 from effmod.report._results import Part
 from effmod.report._text import columns_of
@@ -98,6 +106,23 @@ def test_untrimmed_m_scores_are_described_as_means():
     found = SubmaxTest(null="no_effect", scores=scores).fit(GROUPS, MODIFIED).summary()
     assert "Effects are mean differences, treated minus control." in flat(found)
     assert "adjusted_pvalue" in found.tables["subgroups"]
+
+
+def test_a_note_about_one_half_says_so():
+    # The covariate varies in one half only, so the other can propose no split.
+    model = CrossFitDiscovery(random_state=0)
+    second = model.fit(GROUPS, MODIFIED).halves_[0].holdout_index_
+    X = GROUPS.assign(old=OLD & np.isin(np.arange(len(OLD)), second))[["old"]]
+    found = model.fit(X, MODIFIED).summary()
+    assert [half.tree_.n_leaves for half in model.halves_] == [1, 2]
+    assert "- In 1 of the 2 halves: The tree has no split" in flat(found)
+    assert "nothing was tested" not in found.finding
+
+
+def test_the_overall_row_is_told_apart_from_a_subgroup_called_everyone():
+    text = flat(SubmaxTest().fit(GROUPS.rename(columns={"old": "everyone"}), MODIFIED).summary())
+    assert "all the sets 600" in text
+    assert f"everyone {OLD.sum()}" in text
 
 
 def test_a_test_that_no_bias_overturns(monkeypatch):
