@@ -133,7 +133,7 @@ def shapes(power):
         "SubgroupDiscovery()": SubgroupDiscovery(),
         "with profile": SubgroupDiscovery(test=SubmaxTest(calibration="profile")),
         "CrossFitDiscovery()": CrossFitDiscovery(),
-        "with 16 leaves": CrossFitDiscovery(CausalTreeDiscoverer()),
+        "with a causal tree": CrossFitDiscovery(CausalTreeDiscoverer()),
     }
     rows = [
         {"design": name} | {label: power(e, design)["power"] for label, e in estimators.items()}

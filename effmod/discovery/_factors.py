@@ -23,8 +23,7 @@ from effmod.data._honesty import record_planned
 from effmod.discovery._base import input_names
 from effmod.discovery._rules import made_unique, quoted
 from effmod.discovery._tree import ROOT_NAME, covariate_tags
-
-MAX_SUBGROUPS = 512
+from effmod.inference._subgroups import MAX_SUBGROUPS
 
 
 class FactorSubgroups(TransformerMixin, BaseEstimator):

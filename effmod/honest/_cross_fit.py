@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import isqrt
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from effmod.data._covariates import as_table
 from effmod.data._errors import InputError
 from effmod.data._sets import matched_sets
 from effmod.data._types import Ints
-from effmod.discovery._causal_tree import CausalTreeDiscoverer
+from effmod.discovery._cart import CARTDiscoverer
 from effmod.discovery._settings import check_whole, random_stream, resolve_seed
 from effmod.discovery._split import HonestSplit
 from effmod.honest._discovery import SubgroupDiscovery
@@ -54,8 +55,8 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
     Parameters
     ----------
     discoverer : estimator or list, optional
-        As for `SubgroupDiscovery`. By default a causal tree of at most three leaves, each with
-        at least a tenth of the half's sets (and at least 20).
+        As for `SubgroupDiscovery`. By default ``CARTDiscoverer(max_leaves=8, cv=5)``, with at
+        least √n of the n sets in a leaf (and at least 20).
     test : SubmaxTest, optional
         By default ``SubmaxTest(calibration="profile")``. Its `alpha` is the total level.
     n_repeats : int, default=1
@@ -109,7 +110,8 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         n_sets = matched_sets(table, y, treatment, matched_set).n_sets
         discoverer = self.discoverer
         if discoverer is None:
-            discoverer = CausalTreeDiscoverer(max_leaves=3, min_sets_leaf=max(20, n_sets // 20))
+            # Every extra node raises κ, and CART prunes harder than the causal tree.
+            discoverer = CARTDiscoverer(max_leaves=8, cv=5, min_sets_leaf=max(20, isqrt(n_sets)))
         halves = [
             DirectedDiscovery(discoverer, test, splitter=Half(own, swapped), random_state=own)
             for own in random_stream(seed, "repeat").integers(2**31, size=self.n_repeats).tolist()
