@@ -71,11 +71,24 @@ def _twins(a: Ints, b: Ints) -> tuple[Ints, Ints]:
     return found, place[found]
 
 
+def _round_to_whole(distance: Floats, n_pairs: int, turns: int) -> float:
+    """Turn distances, in place, into whole costs from 1 up; return a cost above any total.
+
+    Whole numbers add exactly. So the last bits of a distance, which vary with the machine and a
+    column's unit, do not choose among equally good matchings, and the sparse solver cannot cycle.
+    """
+    steps = min(2**32, 2**50 // ((n_pairs + 1) * turns))
+    distance *= (steps - 1) / (distance.max(initial=0.0) or 1.0)
+    np.rint(distance, out=distance)
+    distance += 1  # to the sparse solver, 0 is no edge
+    return float((n_pairs + 1) * steps)
+
+
 def _solve_dense(subjects: Subjects, rows: Ints, turn: Ints, columns: Ints) -> tuple[Ints, Ints]:
-    cost = subjects.all_distances(rows, columns)
-    if cost.size and (subjects.has_calipers or (len(rows) > len(columns) and turn.any())):
-        reward = (min(cost.shape) + 1) * (cost.max() or 1.0)
-        cost -= reward * (turn.max() + 1 - turn[:, None])
+    cost, turns = subjects.all_distances(rows, columns), int(turn.max(initial=0)) + 1
+    reward = _round_to_whole(cost, min(cost.shape), turns)
+    if subjects.has_calipers or (len(rows) > len(columns) and turn.any()):
+        cost -= reward * (turns - turn[:, None])
         # A forbidden pair earns nothing, which is the same as leaving both unmatched.
         cost *= subjects.allowed(rows[:, None], columns)
     i, j = linear_sum_assignment(cost)
@@ -90,14 +103,12 @@ def _solve_sparse(subjects: Subjects, rows: Ints, turn: Ints, columns: Ints) -> 
     return _solve_graph(i, j, subjects.distances(rows[i], columns[j]), turn, greedy)
 
 
-def _solve_graph(i: Ints, j: Ints, distance: Floats, turn: Ints, known: Ints) -> tuple[Ints, Ints]:
+def _solve_graph(i: Ints, j: Ints, cost: Floats, turn: Ints, known: Ints) -> tuple[Ints, Ints]:
     """The best matching on the edges (i, j); `known` is some matching on them, -1 for none."""
     # The solver's time grows with the size of the matrix, so leave out whoever has no edge.
     rows, i = np.unique(i, return_inverse=True)
     n, turns = len(rows), int(turn.max()) + 1
-    # Whole numbers add exactly; on rounded sums the solver can cycle. Zero would be no edge.
-    steps = min(2**32, 2**50 // ((n + 1) * turns))
-    cost = 1 + np.rint(distance / (distance.max() or 1.0) * (steps - 1))
+    reward = _round_to_whole(cost, n, turns)
     # SciPy first looks for any full matching, which can take longer than the solution itself
     # unless one lies on the diagonal. If none is known, columns for going without provide it.
     diagonal = known[rows]
@@ -109,7 +120,7 @@ def _solve_graph(i: Ints, j: Ints, distance: Floats, turn: Ints, known: Ints) ->
     j = place[j]
     if diagonal[0] < 0:
         i, j = np.append(i, np.arange(n)), np.append(j, np.arange(n))
-        cost = np.append(cost, float((n + 1) * steps) * (turns - turn[rows]))
+        cost = np.append(cost, reward * (turns - turn[rows]))
     # One spare column avoids the solver's path for square matrices, which is slow on near ties.
     shape = (n, len(columns) + 1)
     graph = csr_array((cost, (i.astype(np.int32), j.astype(np.int32))), shape=shape)

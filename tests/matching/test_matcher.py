@@ -51,6 +51,16 @@ def test_labels_do_not_depend_on_row_or_column_order(distance, dense_cells, monk
     pd.testing.assert_series_equal(again.sort_index(), labels)
 
 
+@pytest.mark.parametrize("caliper", [None, {"income": 0.5}])
+def test_a_columns_unit_does_not_choose_among_equally_good_matchings(caliper):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"income": rng.lognormal(size=600).round(2), "age": rng.integers(4, size=600)})
+    z = rng.random(600) < 0.4
+    matcher = OptimalMatcher(caliper=caliper)
+    labels = matcher.fit_predict(X, z)
+    pd.testing.assert_series_equal(matcher.fit_predict(X * [1000 / 3, 12] + 7, z), labels)
+
+
 def test_arrays_without_identical_rows_need_no_index():
     rng = np.random.default_rng(0)
     X = np.indices((5, 5, 5)).reshape(3, -1).T
