@@ -7,6 +7,7 @@ digests of its recent outputs here, beside digests of the outcomes it was grown 
 import hashlib
 import warnings
 from collections import deque
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,11 @@ from effmod.data._sets import MatchedSets
 
 # The two halves of one split are also a common pair of planned subgroups; three leaves are not.
 _FEWEST_TELLING_COLUMNS = 4
+DISHONEST = (
+    "These subgroups were discovered on the same outcomes that now test them, so the p-value "
+    "is too small and must not be reported. Give an unfitted discoverer to SubgroupDiscovery, "
+    "which discovers on one part of the sets and tests on the rest, or test on new data."
+)
 
 
 class _Output(NamedTuple):
@@ -46,29 +52,23 @@ def record_planned(members: Any) -> None:
         _RECENT.extend(kept)
 
 
-def warn_if_seen(sets: MatchedSets, X: Any) -> None:
-    """Warn if the subgroup columns X came from a tree grown on the outcomes in `sets`."""
+def was_seen(sets: MatchedSets, X: Any) -> bool:
+    """Whether the subgroup columns X came from a tree grown on the outcomes in `sets`."""
     if not _RECENT:
-        return
+        return False
     outcomes = fingerprint(sets)
     suspects = [output.columns for output in list(_RECENT) if outcomes in output.outcomes]
     tested = _column_digests(X) if suspects else frozenset()
-    if tested and any(
+    return bool(tested) and any(
         tested <= found or (found <= tested and len(found) >= _FEWEST_TELLING_COLUMNS)
         for found in suspects
-    ):
-        warn_dishonest()
-
-
-def warn_dishonest() -> None:
-    """Say that the test is not valid, and name the remedy."""
-    warnings.warn(
-        "These subgroups were discovered on the same outcomes that now test them, so the p-value "
-        "is too small and must not be reported. Give an unfitted discoverer to SubgroupDiscovery, "
-        "which discovers on one part of the sets and tests on the rest, or test on new data.",
-        HonestyWarning,
-        stacklevel=4,
     )
+
+
+def marked_dishonest(sets: MatchedSets) -> MatchedSets:
+    """Warn that a test of these sets is not valid, and add a note so that reports say so too."""
+    warnings.warn(DISHONEST, HonestyWarning, stacklevel=3)
+    return replace(sets, notes=(DISHONEST, *sets.notes))
 
 
 def _column_digests(X: Any) -> frozenset[bytes]:

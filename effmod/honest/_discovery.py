@@ -8,12 +8,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from effmod.data._covariates import as_table
 from effmod.data._errors import counted
-from effmod.data._honesty import fingerprint
+from effmod.data._honesty import fingerprint, marked_dishonest
 from effmod.data._set_level import set_level_by_label
 from effmod.data._types import Floats, Ints
 from effmod.discovery._base import NodeTransformer, input_names
 from effmod.discovery._settings import resolve_seed
 from effmod.honest._steps import (
+    Sample,
     confirm,
     discover,
     prepare_test,
@@ -21,7 +22,7 @@ from effmod.honest._steps import (
     read_sample,
     split_sets,
     tree_notes,
-    warn_if_grown_on,
+    was_grown_on,
 )
 from effmod.inference._intervals import estimate
 from effmod.inference._reporting import TreeReportMixin
@@ -119,7 +120,8 @@ class SubgroupDiscovery(TreeReportMixin, NodeTransformer):
         first, second = split_sets(self.splitter, sample, seed)
         discovery, holdout = sample.take(first), sample.take(second)
         proposal = discover(self.discoverer, discovery, len(second), seed)
-        warn_if_grown_on(proposal, sample, holdout)
+        if was_grown_on(proposal, sample, holdout):
+            holdout = Sample(holdout.table, marked_dishonest(holdout.sets))
         raised = raised_nodes(proposal, discovery) if self._directed else None
         proposal, self.test_ = confirm(proposal, holdout, test, raised)
         if not proposal.frozen:

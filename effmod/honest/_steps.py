@@ -12,7 +12,7 @@ from sklearn.pipeline import Pipeline
 
 from effmod.data._covariates import Table, as_table, column_names, read_column, take_rows
 from effmod.data._errors import InputError, counted
-from effmod.data._honesty import fingerprint, warn_dishonest
+from effmod.data._honesty import fingerprint
 from effmod.data._set_level import MIXED, set_level
 from effmod.data._sets import MatchedSets, matched_sets
 from effmod.data._types import Bools, Ints
@@ -223,10 +223,9 @@ def confirm(
     return replace(proposal, tree=tree), fitted
 
 
-def warn_if_grown_on(proposal: Proposal, *tested: Sample) -> None:
-    """Warn if a frozen tree was grown on one of these samples."""
-    if proposal.frozen and any(fingerprint(s.sets) in proposal.tree.grown_on for s in tested):
-        warn_dishonest()
+def was_grown_on(proposal: Proposal, *tested: Sample) -> bool:
+    """Whether a frozen tree was grown on one of these samples."""
+    return proposal.frozen and any(fingerprint(s.sets) in proposal.tree.grown_on for s in tested)
 
 
 def tree_notes(proposal: Proposal) -> list[str]:

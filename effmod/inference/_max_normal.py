@@ -133,7 +133,7 @@ def _max_of_forms(forms: Floats, mirrored: bool) -> MaxNormal:
     return MaxNormal(lambda c: float(special.ndtr(-c / scales).sum()), scales)
 
 
-def _checked(comparisons: ArrayLike, variances: ArrayLike) -> tuple[Bools, Floats, Ints]:
+def _checked(comparisons: ArrayLike, variances: ArrayLike) -> tuple[Bools, Floats]:
     rows, values = np.asarray(comparisons, dtype=bool), np.asarray(variances, dtype=float)
     if rows.ndim != 2 or values.shape != rows.shape[1:]:
         raise ValueError("Give a row of comparisons per subgroup and a variance per column.")

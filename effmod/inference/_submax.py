@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from effmod._progress import progress
 from effmod.data._errors import InputError, counted
-from effmod.data._honesty import warn_if_seen
+from effmod.data._honesty import marked_dishonest, was_seen
 from effmod.data._sets import MatchedSets, matched_sets
 from effmod.data._types import Bools, Ints
 from effmod.inference._analysis import Analysis
@@ -128,7 +128,8 @@ class SubmaxTest(SubgroupReportMixin, BaseEstimator):
         sets = matched_sets(table, y, treatment, matched_set)
         members, n_inexact = set_membership(table, names, sets)
         validate_data(self, table, skip_check_array=True)
-        warn_if_seen(sets, X)
+        if was_seen(sets, X):
+            sets = marked_dishonest(sets)
         if n_inexact:
             note = (
                 f"In {counted(n_inexact, 'set')} the members differ on a subgroup; a set counts "

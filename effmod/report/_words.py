@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from effmod.data._errors import counted
+from effmod.data._honesty import DISHONEST
 from effmod.inference._amplify import amplify
 from effmod.report import _format as fmt
 from effmod.report._context import Context
@@ -31,6 +32,8 @@ def finding(results: Results, context: Context) -> list[str]:
             "No subgroups were found in the discovery sets, so nothing was tested (p = 1). "
             f"This is not evidence that {_null(results, context)}."
         ]
+    if DISHONEST in results.model.notes_:
+        return [f"This test is not valid. {DISHONEST}"]
     paragraphs = [_decision(results, context), _which(results), _sensitivity(results)]
     return [paragraph for paragraph in paragraphs if paragraph]
 

@@ -34,6 +34,7 @@ def test_a_pipeline_that_tests_its_own_discoveries_warns(output):
     pipeline = make_pipeline(cart(), SubmaxTest()).set_output(transform=output)
     with dishonest():
         pipeline.fit(X, y)
+    assert pipeline[-1].summary().finding.startswith("This test is not valid.")
     X, y, design = people(*pairs(seed=2))
     with config_context(enable_metadata_routing=True), dishonest():
         pipeline.fit(X, y, **design)
