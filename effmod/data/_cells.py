@@ -90,7 +90,7 @@ class ColumnReader:
                 return present.text()  # optmatch's set labels
             self._refuse_strays(name, present, text.split("\n"))
             return self._levels(name, written, column)
-        mark = marks[0] if len(marks) == 1 else self._settle(name, present)
+        mark = marks[0] if len(marks) == 1 else self.settle(name, present)
         values = numbers.parse(text, mark)
         if self._spells_labels(name, present, text, values):
             return present.text()
@@ -116,7 +116,7 @@ class ColumnReader:
                     found.add(marks[0])
         return found
 
-    def _settle(self, name: Hashable, present: Spellings) -> str:
+    def settle(self, name: Hashable, present: Spellings) -> str:
         """The decimal mark of a column whose numbers all look like 1,234 or 1.234."""
         code, cell = next((i, c) for i, c in enumerate(present.cells) if "," in c or "." in c)
         evident = self._evident_marks

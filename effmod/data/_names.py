@@ -5,9 +5,13 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterable
 
+import pandas as pd
+
 from effmod.data._errors import InputError, some
 
 ROW_NAMES = "row_names"
+#: The name of an index that holds a file's row numbers.
+FILE_ROW = "row of the file"
 
 _SET = re.compile(
     r"(subclass|mset|(match(ed)?)?(set|pair)s?|match(ed)?group|match(es)?|strata|stratum)"
@@ -54,6 +58,13 @@ def find_column(name: Hashable, columns: Iterable[Hashable], what: str = "column
     raise InputError(
         f"There is no {what} {str(name)!r}.{hint} The {what}s are {some(columns, limit=30)}."
     )
+
+
+def located(index: pd.Index) -> str:
+    """Where the rows with this index are, for a message."""
+    if index.name == FILE_ROW:
+        return f"row {some(index)} of the file".replace("'", "")
+    return f"index {some(index)} of the table"
 
 
 def as_names(names: Hashable | Iterable[Hashable]) -> list[Hashable]:

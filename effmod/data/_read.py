@@ -11,7 +11,7 @@ from effmod.data._cells import ColumnReader
 from effmod.data._delimited import read_delimited
 from effmod.data._errors import InputError
 from effmod.data._layout import Stored
-from effmod.data._names import as_names, find_column, folded, is_label
+from effmod.data._names import FILE_ROW, as_names, find_column, folded, is_label
 from effmod.data._numbers import MISSING_NUMBER, decimal_marks, lines, parse
 from effmod.data._spellings import Spellings
 
@@ -51,7 +51,8 @@ def read_table(
         The sheet of a workbook, or the data frame of an ``.rda`` file.
     raw : bool, default False
         Give the same rows with their cells as stored, unconverted and unchecked, to copy them
-        to another file. Only value labels and ``decimal=","`` are still applied.
+        to another file. Only value labels and ``decimal=","`` are still applied, and a 1.234
+        that means 1234 is written so.
 
     Returns
     -------
@@ -74,6 +75,21 @@ def read_table(
     0      1.1    1200.5
     1     1.10     980.0
     """
+    frame = read_numbered(path, columns, labels, encoding, decimal, sheet, raw)
+    frame.index = pd.RangeIndex(len(frame))
+    return frame
+
+
+def read_numbered(
+    path: str | os.PathLike[str],
+    columns: Iterable[str] | None,
+    labels: Iterable[str],
+    encoding: str | None,
+    decimal: str | None,
+    sheet: str | None,
+    raw: bool,
+) -> pd.DataFrame:
+    """`read_table`, indexed by the file's row numbers so that later errors can name them."""
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
     if not isinstance(path, str | os.PathLike):
@@ -94,6 +110,7 @@ def read_table(
         raise InputError(f"{path}: {error.strerror or error}.") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__
+    frame.index = stored.cells.index.rename(FILE_ROW)
     frame.attrs["notes"] = notes + frame.attrs.get("notes", [])
     return frame
 
@@ -117,6 +134,10 @@ def _load(
         raise InputError(f"The extension {path.suffix!r} is not one of {known}. Save it as CSV.")
     if sheet is not None and FORMATS.get(suffix) not in ("Excel", "R"):
         raise InputError("Only Excel and .rda files have sheets. Leave out --sheet (sheet=).")
+    if encoding is not None and FORMATS.get(suffix) in ("Excel", "Parquet"):
+        raise InputError(
+            f"{FORMATS[suffix]} files state their own encoding. Leave out --encoding (encoding=)."
+        )
     if binary:
         return read_binary(path, sheet, encoding, notes)
     if path.is_file() and path.suffix.lower() != ".gz":
@@ -152,10 +173,13 @@ def _as_stored(
     for name in names:
         if any(not isinstance(code, str) for code in stored.value_labels.get(name, ())):
             frame[name] = reader.values(name)
-        elif decimal == "," and name not in keep_text and frame[name].dtype.kind == "O":
-            # The copy will be read without this option, and 1.234 would then change its value.
+        elif decimal != "." and name not in keep_text and frame[name].dtype.kind == "O":
+            # The copy has other separators and is read without --decimal, so a 1.234 that means
+            # over a thousand would change its value.
             present = Spellings.of(frame[name]).stripped().without(MISSING_NUMBER)
             text = lines(present.cells)
-            if ("," in text or "." in text) and "," in decimal_marks(text):
-                frame[name] = present.spread(parse(text, ","))
+            if ("," in text or "." in text) and "," in (marks := decimal_marks(text)):
+                unclear = decimal is None and len(marks) > 1 and "." in text
+                if (reader.settle(name, present) if unclear else decimal) == ",":
+                    frame[name] = present.spread(parse(text, ","))
     return frame

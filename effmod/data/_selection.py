@@ -10,7 +10,7 @@ import pandas as pd
 
 from effmod.data._columns import outcome_values, value_codes
 from effmod.data._errors import InputError, some
-from effmod.data._names import as_names, find_column, folded, is_bookkeeping
+from effmod.data._names import as_names, find_column, folded, is_bookkeeping, located
 from effmod.data._types import Bools, Floats, Ints
 
 _YES_NO = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
@@ -102,7 +102,7 @@ def read_outcome(column: pd.Series, keep: Bools, notes: list[str]) -> Floats:
         elif words:
             raise InputError(
                 f"The outcome {column.name!r} must be numeric, but it has {some(words)}, first at "
-                f"index {kept.index[kept.isin(words)][0]}. Code a binary outcome as 0 and 1."
+                f"{located(kept.index[kept.isin(words)][:1])}. Code a binary outcome as 0 and 1."
             )
     values[keep] = outcome_values(kept)
     return values

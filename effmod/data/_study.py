@@ -9,7 +9,7 @@ import pandas as pd
 
 from effmod.data._columns import set_codes, treatment_flags, value_codes
 from effmod.data._errors import InputError, counted, some
-from effmod.data._names import find_column, is_set_label, may_identify_people
+from effmod.data._names import find_column, is_set_label, located, may_identify_people
 from effmod.data._people import check_reuse, has_neighbours, psmatch2_sets
 from effmod.data._selection import (
     default_covariates,
@@ -214,7 +214,8 @@ def _set_labels(table: pd.DataFrame, name: Hashable, matched: bool | None) -> pd
         likely = some(filter(is_set_label, table.columns))
         raise InputError(
             "Name the column of set labels with --matched-set (in Python, matched_set=...)"
-            f"{f', perhaps {likely}' if likely else ''}, or match the cohort first with --match."
+            f"{f', perhaps {likely}' if likely else ''}, or match the cohort first, with "
+            "effmod match or effmod discover --match."
         )
     return None
 
@@ -232,7 +233,7 @@ def _missing_rows(gaps: dict[str, Bools], index: pd.Index, drop: bool, notes: li
         rows = counted(int((where & ~lost).sum()), "row")
         if where.any() and not drop:
             raise InputError(
-                f"The {problem} in {rows}, at index {some(index[where])} of the table. "
+                f"The {problem} in {rows}, at {located(index[where])}. "
                 f"Leave out those people, and then the broken sets, with {_DROP_MISSING}."
             )
         if (where & ~lost).any():

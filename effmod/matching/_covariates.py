@@ -9,6 +9,7 @@ from scipy import sparse
 
 from effmod.data._columns import as_typed, check_aligned, treatment_flags
 from effmod.data._errors import InputError, counted, some
+from effmod.data._names import located
 from effmod.data._types import Bools, Floats, Ints
 
 MAX_LEVELS = 1_000
@@ -105,8 +106,8 @@ def _read(name: str, column: pd.Series) -> Covariate:
     infinite = np.isinf(values)
     if infinite.any():
         raise InputError(
-            f"Column {name!r} is infinite in {counted(int(infinite.sum()), 'row')}: "
-            f"{some(column.index[infinite])}. Use a finite value, or mark it as missing."
+            f"Column {name!r} is infinite in {counted(int(infinite.sum()), 'row')}, at "
+            f"{located(column.index[infinite])}. Use a finite value, or mark it as missing."
         )
     return Covariate(name, values)
 

@@ -50,7 +50,7 @@ def test_an_exact_name_wins_and_an_ambiguous_one_is_refused():
         ({"table": TABLE.assign(z=1)}, "needs treated people and controls"),
         ({"table": TABLE.assign(subclass=None)}, "7 rows with no matched set"),
         ({"table": TABLE.assign(subclass=list("aaaabba"))}, "strata"),
-        ({"table": TABLE.assign(earnings=[1, 2, "x", 4, 5, 6, 7])}, "'x', first at index 12"),
+        ({"table": TABLE.assign(earnings=[1, 2, "x", 4, 5, 6, 7])}, "'x', first at index '12'"),
         ({"table": TABLE.assign(day="2020-01-31"), "covariates": ["day"]}, "holds dates"),
     ],
 )
