@@ -1,0 +1,58 @@
+"""Hand the result over: the summary or JSON, the report, and the notes and warnings."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from effmod.cli._options import Options
+from effmod.cli._terminal import for_commands, say
+from effmod.data._errors import InputError
+from effmod.data._write import check_output, write_text
+from effmod.report._format import printable
+
+
+@contextmanager
+def caught_warnings() -> Iterator[list[str]]:
+    """Gather the warnings' texts, each once. The list is filled when the block ends."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        # These are addressed to programmers.
+        for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
+            warnings.simplefilter("ignore", category)
+        yield texts
+    texts += dict.fromkeys(str(warning.message) for warning in caught)
+
+
+def check_report(asked: Options) -> None:
+    if asked.report is not None:
+        check_output(asked.report, asked.file or ())
+        # Otherwise a slip such as --report data.csv would replace data.
+        if Path(asked.report).suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"Cannot write the report {asked.report!r}: end its name in .html.")
+
+
+def show(
+    model: Any, asked: Options, notes: Sequence[str], warned: Sequence[str], **context: Any
+) -> None:
+    """Write the report and print the result. `notes` say how the data were read."""
+    notes = [for_commands(note) for note in notes]
+    # JSON omits how a file was read, but what was left out belongs to the result in any format.
+    left_out = [note for note in notes if note.startswith("Left out")]
+    model.notes_ = [*left_out, *model.notes_]
+    with caught_warnings() as later:
+        summary = model.summary(asked.gamma or None)
+        summary = summary.with_context(notes=notes, command=asked.command, **context)
+        result = summary.to_json() if asked.json else str(summary)
+        if asked.report is not None:
+            write_text(asked.report, summary.to_html(), asked.file or ())
+    for note in dict.fromkeys(notes) if asked.json else ():
+        say(f"Note: {printable(note)}", err=True)
+    for warning in dict.fromkeys([*warned, *later]):
+        if asked.json or warning not in model.notes_:
+            say(f"Warning: {printable(warning)}", err=True)
+    say(result)
+    if asked.report is not None:
+        say(f"Wrote {asked.report}.", err=True)

@@ -1,0 +1,63 @@
+"""Write to a terminal or a pipe in whatever encoding it has, and in the command line's terms."""
+
+import re
+import sys
+
+import click
+
+from effmod.data._errors import InputError
+
+_ASCII = {
+    **{"Γ": "Gamma", "τ": "tau", "≤": "<=", "≥": ">=", "≠": "!=", "∞": "inf", "–": "-"},
+    **{"…": "...", "│": "|", "├": "+", "└": "`"},
+}
+_IN_PYTHON = re.compile(r" \(in Python, (?:[^()]|\([^()]*\))*\)")
+# The library's remedies, as options.
+_REMEDIES = {
+    "Lower the discoverer's min_sets_leaf, raise discovery_size": (
+        "Lower --min-sets-leaf or raise --discovery-size (without --cross-fit)"
+    ),
+    "on all the sets with SubmaxTest": "on all the sets with effmod submax",
+    "discovery_size=": "a discovery size of ",
+    "ci_alpha is a part of alpha": "--ci-alpha is a part of --alpha",
+    "alpha must lie": "--alpha must lie",
+    ", as with pandas.cut, or let SubgroupDiscovery": ", or let effmod discover",
+    " in exact": " in --exact",
+    "lower n_controls": "lower --controls",
+    " (sheet=)": "",
+    " (encoding=)": "",
+}
+
+
+def for_commands(message: str) -> str:
+    """A message of the library without its advice for Python."""
+    message = re.sub(r"\bscores='(\w+)'", r"--scores \1", _IN_PYTHON.sub("", message))
+    for python, option in _REMEDIES.items():
+        message = message.replace(python, option)
+    return message
+
+
+def say(text: str, *, err: bool = False) -> None:
+    """Print a text, spelling out the characters that the stream cannot encode."""
+    encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "utf-8"
+    try:
+        click.echo(_encodable(text, encoding), err=err)
+    except BrokenPipeError:
+        raise  # click exits quietly
+    except OSError as error:
+        raise InputError(f"Cannot print the result: {error.strerror}.") from None
+
+
+def _encodable(text: str, encoding: str) -> str:
+    spelled = {
+        ord(c): _ASCII.get(c) or c.encode("ascii", "backslashreplace").decode()
+        for c in set(text)
+        if not c.encode(encoding, "ignore").decode(encoding)
+    }
+
+    def respell(found: re.Match[str]) -> str:
+        # A cell that grows takes the room from its padding, to keep a table's columns in line.
+        cell = found[1].translate(spelled)
+        return (cell + found[2][:2]).ljust(len(found[0]))
+
+    return re.sub(r"([^ \n]+(?: [^ \n]+)*)( *)", respell, text) if spelled else text

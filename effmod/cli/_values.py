@@ -1,0 +1,75 @@
+"""Read the values of options: lists of columns, numbers and calipers."""
+
+import csv
+import math
+from typing import Any
+
+import click
+
+
+def split(values: tuple[str, ...]) -> list[str]:
+    """The items of a repeatable option. Each value is a line of CSV, so quotes protect commas."""
+    items = []
+    for value in values:
+        try:
+            cells = next(csv.reader([value.strip()], skipinitialspace=True, strict=True))
+        except csv.Error:
+            raise click.BadParameter(
+                f'{value!r} is not a list. Separate items by commas, as in age,"weight, kg".'
+            ) from None
+        if not (found := [cell.strip() for cell in cells if cell.strip()]):
+            raise click.BadParameter("the list is empty.")
+        items += found
+    return items
+
+
+def number(text: str) -> float:
+    """A finite number; click's own types let NaN through."""
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise click.BadParameter(f"{text!r} is not a number such as 2 or 0.5.")
+    return value
+
+
+def names(_context: Any, _option: Any, values: tuple[str, ...]) -> list[str]:
+    return split(values)
+
+
+def gammas(_context: Any, _option: Any, values: tuple[str, ...]) -> list[float]:
+    found = sorted({number(item) for item in split(values)})
+    if found and found[0] < 1:
+        raise click.BadParameter(f"{found[0]} is below 1, which stands for no hidden bias.")
+    return found
+
+
+def level(_context: Any, _option: Any, text: str | None) -> float | None:
+    return None if text is None else number(text)
+
+
+def size(_context: Any, _option: Any, text: str | None) -> float | None:
+    """A share, or a whole number of sets."""
+    if text is None:
+        return None
+    value = number(text)
+    if 0 < value < 1:
+        return value
+    if value > 1 and value.is_integer():
+        return int(value)
+    raise click.BadParameter(f"{text!r} is neither a share, such as 0.25, nor a number of sets.")
+
+
+def calipers(_context: Any, _option: Any, values: tuple[str, ...]) -> list[tuple[str, float]]:
+    found = []
+    for item in split(values):
+        name, _, width = item.rpartition("=")
+        if not name.strip():
+            raise click.BadParameter(f"{item!r} is not NAME=WIDTH, as in propensity=0.2.")
+        if number(width) <= 0:
+            raise click.BadParameter(
+                f"{item!r} needs a positive width. To allow no difference, use --exact."
+            )
+        found.append((name.strip(), number(width)))
+    return found
