@@ -1,6 +1,6 @@
 """The level: how often each test rejects a true null, flags a subgroup, or misses an effect.
 
-In every design the effect is the same for everyone. Under bias, the member with the higher
+In no design does the effect differ between subgroups. Under bias, the member with the higher
 (or, in alternate leaves, the lower) untreated outcome has Γ times the odds of being treated.
 """
 
@@ -21,6 +21,7 @@ NOISE = {
     "lognormal": lambda rng, shape: rng.lognormal(size=shape),
     "poisson": lambda rng, shape: rng.poisson(1.5, shape),
     "zeros": lambda rng, shape: rng.lognormal(size=shape) * (rng.random(shape) < 0.3),
+    "likert": lambda rng, shape: rng.normal(3, 1, shape).round().clip(1, 5),
     "uniform": lambda rng, shape: rng.random(shape),
 }
 
@@ -36,6 +37,10 @@ class Design:
     risks: tuple[float, ...] = ()
     size: int = 2
     gamma: float = 1.0
+    #: The effect reaches this share of the people, alike in every leaf.
+    reached: float = 1.0
+    #: Each leaf's share of sets whose members have the same untreated outcome.
+    tied: tuple[float, ...] = (0, 0, 0)
     #: Which way the bias pushes in each leaf.
     pushes: tuple[int, ...] = (1, -1, 1)
 
@@ -47,7 +52,8 @@ class Design:
             untreated, treated = 1.0 * (noise < risk), 1.0 * (noise < risk + self.effect)
         else:
             untreated = (noise * np.array(self.spreads)[leaf, None]).round(self.decimals)
-            treated = untreated + self.effect
+            untreated *= rng.random((len(leaf), 1)) >= np.array(self.tied)[leaf, None]
+            treated = untreated + self.effect * (rng.random(noise.shape) < self.reached)
         level = (untreated + treated) * np.array(self.pushes)[leaf, None]
         odds = np.where(level > level.mean(axis=1, keepdims=True), self.gamma, 1.0)
         # The largest of log odds plus Gumbel noise is a draw in proportion to the odds.
@@ -66,6 +72,9 @@ DESIGNS = {
     "poisson": Design((600, 400), "poisson", effect=0),
     "zero-inflated": Design((600, 400), "zeros", effect=0),
     "one-decimal": Design((600, 400), decimals=1, effect=0.3),
+    "zeros-in-one-leaf": Design((500, 500), spreads=(1.5, 1), tied=(0.11, 0)),
+    "poisson-small-effect": Design((1200, 800), "poisson", effect=1, reached=0.15),
+    "likert-small-effect": Design((400, 100), "likert", effect=1, reached=0.12),
     "binary": Design((500, 300, 200), risks=(0.1, 0.3, 0.5), effect=0.1),
     "binary-sets": Design((400, 200), risks=(0.2, 0.5), effect=0.1, size=3),
     "skewed-sets": Design((400, 200), "lognormal", spreads=(1, 2), size=3),
@@ -96,6 +105,7 @@ def run(design, seed):
         **{
             f"misses {k}": not low <= design.effect <= high
             for k, (low, high) in enumerate(zip(table["ci_low"], table["ci_high"], strict=True))
+            if design.reached == 1  # otherwise no shift is the true one
         },
     }
 

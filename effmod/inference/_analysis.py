@@ -8,8 +8,9 @@ from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools, Floats, Ints
 from effmod.inference._bounds import evidence, is_blank, signed_deviates, strongest
 from effmod.inference._intervals import confidence_interval
+from effmod.inference._jumps import ceiling, least_on_lines
 from effmod.inference._max_normal import MOST_CONTRASTED, max_of_contrasts, max_of_deviates
-from effmod.inference._profile import cell_slopes, without_steps
+from effmod.inference._profile import cell_slopes
 from effmod.inference._scores import Scoring
 from effmod.inference._search import Point, Search
 from effmod.inference._settings import Settings
@@ -85,8 +86,8 @@ class Analysis:
         if self.slopes is None:
             return self.test_some(gamma, everything, self.interval(gamma))
         line = (-self.widest_effect, self.widest_effect)
-        best, around = self._search(gamma, everything, line, self.raised)
-        value = min(best.value, without_steps(around))
+        best, around = self._minimum(self.search(gamma, everything, line, self.raised), everything)
+        value = min(best.value, least_on_lines(around))
         candidates = _distinct([(value, variance) for variance in best.moments.variance])
         claims = [
             Claim(value, max_of_contrasts(self.subgroups.comparisons, v, self.slopes, self.raised))
@@ -100,7 +101,8 @@ class Analysis:
     ) -> Verdict:
         """Test some subgroups against the paper's κ for `family`, by default themselves."""
         settings = self.settings
-        best, around = self._search(gamma, rows, interval)
+        search = self.search(gamma, rows, interval)
+        best, around = self._minimum(search, rows)
         candidates = []
         for point in (best, *around):
             largest = strongest(point.evidence).tolist()
@@ -112,6 +114,12 @@ class Analysis:
                 if speaks and point.value <= best.value + _RIVAL:
                     value = max(largest[side], 0.0) if len(settings.sides) == 2 else largest[side]
                     candidates.append((value, point.moments.variance[side]))
+        # A risk difference is an average, so it cannot lie inside a jump.
+        if around and self.pooled and self.scoring.name != "binary":
+            most = ceiling(search, around, self.pooled, settings.ci_alpha)
+            if most < best.value:
+                sides = settings.sides
+                candidates += [(most, p.moments.variance[side]) for p in around for side in sides]
         candidates.sort(key=lambda candidate: candidate[0], reverse=not settings.constant_effect)
         comparisons = self.subgroups.comparisons[rows if family is None else family]
         claims = [
@@ -147,15 +155,18 @@ class Analysis:
             row[:] = signed_deviates(evidence(comparisons, moments), sides)
         return deviates
 
-    def _search(
+    def search(
         self, gamma: float, rows: Ints, interval: tuple[float, float], raised: Bools | None = None
-    ) -> tuple[Point, list[Point]]:
-        comparisons, sizes = self.subgroups.comparisons[rows], self.sizes[rows]
-        search = Search(self.statistic, comparisons, self.settings.sides, gamma, interval, raised)
+    ) -> Search:
+        comparisons = self.subgroups.comparisons[rows]
+        return Search(self.statistic, comparisons, self.settings.sides, gamma, interval, raised)
+
+    def _minimum(self, search: Search, rows: Ints) -> tuple[Point, list[Point]]:
+        sizes = self.sizes[rows]
         if not self.settings.constant_effect:
             return search.at(0.0), []
         if not sizes.any():
-            return search.at(float(np.clip(self.statistic.axis.centre, *interval))), []
+            return search.at(float(np.clip(self.statistic.axis.centre, *search.interval))), []
         return search.minimum(sizes)
 
     def _side(self, point: Point) -> int:

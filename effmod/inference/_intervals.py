@@ -30,6 +30,16 @@ def confidence_interval(
     return _limited(statistic, min(low, high)), _limited(statistic, max(low, high))
 
 
+def share_accepted(
+    statistic: CellStatistic, end: float, beyond: float, side: int, gamma: float, level: float
+) -> float:
+    """How much of the jump from an interval's end to the plateau beyond it that test accepts."""
+    first = _deviate(statistic.moments(end, gamma), side)
+    last = _deviate(statistic.plateau(beyond, gamma).moments, side)
+    z = -float(ndtri(level / 2))
+    return 1.0 if last <= z else 0.0 if first >= z else (z - first) / (last - first)
+
+
 def estimate(statistic: CellStatistic, gamma: float = 1.0, side: int = GREATER) -> float:
     """The τ at which the statistic equals its worst-case mean on one side.
 

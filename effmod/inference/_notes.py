@@ -7,13 +7,17 @@ import numpy as np
 from effmod.data._errors import EffmodWarning, SmallSubgroupWarning, counted, some
 from effmod.data._types import Bools
 from effmod.inference._analysis import Analysis
+from effmod.inference._jumps import jumps
+from effmod.inference._verdict import Verdict
 
 MIN_INFORMATIVE = 20
+# A deviate that jumps this far covers half of a 95% interval in one step.
+_COARSE = 2.0
 
 
-def fit_notes(analysis: Analysis, tau: float) -> list[str]:
+def fit_notes(analysis: Analysis, verdict: Verdict) -> list[str]:
     """Sentences for the summary. Those that call for a change are also raised as warnings."""
-    notes = _subgroup_notes(analysis)
+    notes, tau = _subgroup_notes(analysis), verdict.point.tau
     settings, names = analysis.settings, np.array(analysis.subgroups.names, dtype=object)
 
     def warn(message: str, category: type[Warning] = EffmodWarning) -> None:
@@ -30,6 +34,8 @@ def fit_notes(analysis: Analysis, tau: float) -> list[str]:
             "approximation is rough there. Use larger subgroups if the finding rests on them.",
             SmallSubgroupWarning,
         )
+    if informative.any():
+        notes += _tie_notes(analysis, verdict)
     if settings.constant_effect and settings.ci_alpha == 0 and len(settings.sides) == 1:
         warn(
             "A one-sided test of a constant effect cannot reject with ci_alpha=0, as some τ "
@@ -63,6 +69,25 @@ def _subgroup_notes(analysis: Analysis) -> list[str]:
         notes.append(
             f"The subgroups cut the sets into {subgroups.n_cells:,} small cells, each scored on "
             "its own, which costs power. scores='huber' scores them together."
+        )
+    return notes
+
+
+def _tie_notes(analysis: Analysis, verdict: Verdict) -> list[str]:
+    notes, psi, rows = [], analysis.scoring.psi, np.arange(len(analysis.sizes))
+    if analysis.scoring.name == "binary" or (psi and psi.is_mean) or not len(rows):
+        return []
+    around = analysis.search(1.0, rows, (-np.inf, np.inf)).around(verdict.point.tau)
+    if jumps(around).max() > _COARSE:
+        notes.append(
+            "Many differences are tied, so estimates and intervals move in steps. An interval can "
+            "shrink to one value, even 0, and still miss a small average effect. scores='mean' "
+            "estimates the average."
+        )
+    if (gap := verdict.statistic - verdict.weakest) >= 0.005:
+        notes.append(
+            f"Ties make the deviates jump at the best τ. The critical value is raised by {gap:.2f} "
+            "to allow for a common effect that lies inside the jump."
         )
     return notes
 

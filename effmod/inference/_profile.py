@@ -1,23 +1,24 @@
-"""What calibration="profile" needs from the data: slopes, and a statistic free of steps.
+"""What calibration="profile" needs from the data: each cell's slope.
 
 Near the true τ each deviate is a straight line in τ, so the minimum of the largest one is a
 maximum of contrasts between normals, with weights set by the slopes.
 """
 
-from itertools import pairwise
-
 import numpy as np
-from scipy.optimize import brentq
 
 from effmod.data._types import Floats
-from effmod.inference._bounds import GREATER, LESS, SIDES, strongest
-from effmod.inference._search import Point, Search
+from effmod.inference._bounds import GREATER, SIDES
+from effmod.inference._jumps import jumps
+from effmod.inference._search import Search
 from effmod.inference._statistic import CellStatistic
 
 # A cell's slope is a secant over the narrowest window in which its deviate falls this far.
 _FALL = 3.0
 # If a deviate jumps further than this at one τ, it is no line at the scale that matters.
 _LARGEST_JUMP = 3.0
+# Rounding makes all the deviates jump by the same span of τ. A jump that goes this far beyond that
+# is a pile of ties in one subgroup, which its secant does not describe.
+_LARGEST_LONE_JUMP = 0.6
 
 
 def cell_slopes(statistic: CellStatistic, comparisons: Floats) -> Floats | None:
@@ -30,11 +31,21 @@ def cell_slopes(statistic: CellStatistic, comparisons: Floats) -> Floats | None:
         return known
     search = Search(statistic, comparisons, SIDES["two-sided"], 1.0)
     centre = search.crossing()
-    for tau in (centre, *statistic.landmarks(-np.inf, np.inf, 1).tolist()):
-        deviates = np.array([point.evidence[GREATER] for point in search.around(tau)])
-        if np.ptp(deviates, axis=0).max() > _LARGEST_JUMP:
-            return None
-    return _secants(statistic, centre)
+    taus = (centre, *statistic.landmarks(-np.inf, np.inf, 1).tolist())
+    places = [search.around(tau) for tau in taus]
+    if any(jumps(points).max() > _LARGEST_JUMP for points in places):
+        return None
+    if (slopes := _secants(statistic, centre)) is None:
+        return None
+    variances = comparisons @ places[0][0].moments.variance[GREATER]
+    varying = variances > 0
+    rates = (comparisons @ slopes)[varying] / np.sqrt(variances[varying])
+    for points in places:
+        if varying.any() and min(p.value for p in points) < places[0][0].value + _FALL:
+            found = jumps(points)[varying]
+            if (found - rates * (found / rates).min()).max() > _LARGEST_LONE_JUMP:
+                return None
+    return slopes
 
 
 def _secants(statistic: CellStatistic, centre: float) -> Floats | None:
@@ -64,28 +75,3 @@ def _secants(statistic: CellStatistic, centre: float) -> Floats | None:
         slopes[reached] = fall[reached] / width
         half_width *= 2
     return slopes if (slopes > 0).all() else None
-
-
-def without_steps(points: list[Point]) -> float:
-    """The least largest deviate when each is joined by straight lines through the points.
-
-    On rounded outcomes the deviates move in visible steps, and the minimum over steps lies
-    above the minimum over lines that the profile distribution describes.
-    """
-    least = min(point.value for point in points)
-    for one, other in pairwise(sorted(points, key=lambda point: point.tau)):
-        least = min(least, _crossing_of_lines(one.counted, other.counted))
-    return least
-
-
-def _crossing_of_lines(start: Floats, end: Floats) -> float:
-    def largest(share: float) -> Floats:
-        return strongest(start + share * (end - start))
-
-    def imbalance(share: float) -> float:
-        sides = largest(share)
-        return float(sides[GREATER] - sides[LESS])
-
-    if not imbalance(0.0) > 0 > imbalance(1.0):
-        return np.inf
-    return float(max(*largest(brentq(imbalance, 0.0, 1.0, xtol=1e-10)), 0.0))

@@ -12,6 +12,7 @@ from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools, Ints
 from effmod.inference._binary import PairedRiskDifference
 from effmod.inference._binary_sets import SetRiskDifference
+from effmod.inference._events import looks_binary
 from effmod.inference._m_statistic import MStatistic, Psi
 from effmod.inference._statistic import Axis, CellStatistic
 from effmod.inference._wilcoxon import WilcoxonStatistic
@@ -81,22 +82,11 @@ def checked_psi(scores: MScores) -> Psi:
     return MEAN if psi.is_mean else psi
 
 
-def has_binary_outcomes(sets: MatchedSets) -> bool:
-    return sets.has_outcomes and bool(((sets.values == 0) | (sets.values == 1)).all())
-
-
-def _is_binary(sets: MatchedSets) -> bool:
-    if not sets.all_pairs:
-        return has_binary_outcomes(sets)
-    sizes = np.abs(sets.differences())
-    return bool(((sizes == 0) | (sizes == 1)).all())
-
-
 def resolve_scores(scores: Any, sets: MatchedSets) -> Any:
     """Replace "auto" by the scores that suit the data."""
     if not (isinstance(scores, str) and scores == "auto"):
         return scores
-    if _is_binary(sets):
+    if looks_binary(sets):
         return "binary"
     return "wilcoxon" if sets.all_pairs else "huber"
 
@@ -120,10 +110,6 @@ class Scoring:
         if scores == "wilcoxon" and not sets.all_pairs:
             raise InputError(
                 "Wilcoxon scores need pairs, but some sets are larger. Use scores='huber'."
-            )
-        if scores == "binary" and not _is_binary(sets):
-            raise InputError(
-                "scores='binary' needs outcomes of 0 and 1, or pair differences of -1, 0 and 1."
             )
         return cls(scores, _NAMED[scores])
 

@@ -60,9 +60,12 @@ class Search:
         moments = moments or self.statistic.moments(tau, self.gamma)
         both = evidence(self.comparisons, moments)
         counted = self._counted(both)
-        largest = strongest(counted)
-        value = max(*largest, 0.0) if len(self.sides) == 2 else largest[self.sides[0]]
-        return Point(tau, float(value), both, moments, counted)
+        return Point(tau, self.largest(counted), both, moments, counted)
+
+    def largest(self, counted: Floats) -> float:
+        """The largest deviate in the tested direction."""
+        by_side = strongest(counted)
+        return float(max(*by_side, 0.0) if len(self.sides) == 2 else by_side[self.sides[0]])
 
     def around(self, tau: float) -> list[Point]:
         """The test at `tau`, then on the plateaus to its left and right within the interval."""

@@ -16,6 +16,7 @@ from effmod.data._types import Bools, Ints
 from effmod.inference._analysis import Analysis
 from effmod.inference._bounds import correlation, signed_deviates
 from effmod.inference._closed import adjusted_pvalues
+from effmod.inference._events import as_events
 from effmod.inference._notes import fit_notes
 from effmod.inference._reporting import SubgroupReportMixin
 from effmod.inference._scores import Scoring
@@ -39,8 +40,8 @@ class SubmaxTest(SubgroupReportMixin, BaseEstimator):
     alternative : {"two-sided", "greater", "less"}, default="two-sided"
         Which way some subgroup's effect departs from the null.
     scores : str or MScores, default="auto"
-        "wilcoxon", "huber", "group_huber", "mean" or "binary". "auto" is binary for 0/1
-        outcomes, else Wilcoxon for pairs and Huber for larger sets.
+        "wilcoxon", "huber", "group_huber", "mean" or "binary". "auto" is binary for outcomes with
+        two values, else Wilcoxon for pairs and Huber for larger sets.
     gamma : float, default=1.0
         Γ: hidden bias may make matched people's odds of treatment differ by this factor.
     alpha : float, default=0.05
@@ -153,11 +154,13 @@ class SubmaxTest(SubgroupReportMixin, BaseEstimator):
         """
         settings = self._settings()
         scoring = Scoring.of(self.scores, sets)
+        if scoring.name == "binary":
+            sets = as_events(sets)
         subgroups = Subgroups.of(np.asarray(members, dtype=bool), list(names))
         analysis = Analysis.of(sets, subgroups, scoring, settings, raised)
         verdict = analysis.test(float(settings.gamma))
         point, index = verdict.point, pd.Index(subgroups.names, name="subgroup")
-        self.notes_ = [*sets.notes, *fit_notes(analysis, point.tau)]
+        self.notes_ = [*sets.notes, *fit_notes(analysis, verdict)]
         self._analysis = analysis
         self.n_sets_ = sets.n_sets
         self.scores_ = scoring.name

@@ -10,8 +10,8 @@ from scipy.special import ndtri
 from effmod.data._sets import MatchedSets
 from effmod.inference._analysis import Analysis
 from effmod.inference._bounds import GREATER, LESS, signed_deviates
+from effmod.inference._events import has_binary_outcomes
 from effmod.inference._intervals import confidence_interval, estimate
-from effmod.inference._scores import has_binary_outcomes
 from effmod.inference._verdict import Verdict, sensitivity_value
 
 _EFFECT = ["n_sets", "estimate", "estimate_low", "estimate_high", "ci_low", "ci_high"]
@@ -76,6 +76,6 @@ def subgroup_table(analysis: Analysis, gamma: float) -> pd.DataFrame:
 def _rejects(verdict: Verdict, n_subgroups: int) -> bool:
     """The decision, without computing κ where the single-test or Bonferroni value settles it."""
     level = (verdict.alpha - verdict.spent) / verdict.tails
-    if verdict.statistic < -ndtri(level):
+    if verdict.weakest < -ndtri(level):
         return False
-    return verdict.statistic > max(-ndtri(level / n_subgroups), 0.0) or verdict.reject
+    return verdict.weakest > max(-ndtri(level / n_subgroups), 0.0) or verdict.reject

@@ -44,6 +44,11 @@ class Verdict:
     def statistic(self) -> float:
         return self.point.value
 
+    @property
+    def weakest(self) -> float:
+        """The least value that must be significant; below the statistic if ties leave a gap."""
+        return min(claim.value for claim in self.claims) if self.needs_all else self.statistic
+
     @cached_property
     def critical_value(self) -> float:
         """κ, moved by the gap if the deciding claim is not the statistic itself."""

@@ -192,3 +192,21 @@ def test_differences_give_the_same_test_without_rates():
 def test_binary_scores_refuse_other_outcomes():
     with pytest.raises(InputError, match="0 and 1"):
         SubmaxTest(scores="binary").fit(np.ones((4, 1)), [0, 1, 2, 1])
+
+
+@pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.parametrize(("no", "yes"), [(1, 2), (0, 100), (-0.1, 0.3)])
+def test_any_two_values_are_binary(size, no, yes):
+    rng = np.random.default_rng(0)
+    X, events = np.eye(2)[np.arange(300) % 2], rng.random((300, size)) < 0.3
+    expected, test = SubmaxTest().fit(X, events), SubmaxTest().fit(X, np.where(events, yes, no))
+    pd.testing.assert_frame_equal(test.subgroup_table(), expected.subgroup_table())
+    assert test.notes_ == [f"The outcome is {no} or {yes}; {yes} counts as the event."]
+    if size == 2:
+        by_difference = SubmaxTest().fit(X, (yes - no) * (events @ [1, -1]))
+        assert (by_difference.scores_, by_difference.pvalue_) == ("binary", expected.pvalue_)
+
+
+def test_shifts_without_noise_are_not_events():
+    test = SubmaxTest().fit(np.eye(2)[np.arange(80) % 2], [0, 2] * 40)
+    assert test.subgroup_table()["estimate"].tolist() == [0, 2]
