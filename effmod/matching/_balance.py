@@ -103,8 +103,11 @@ def _compare(values: Floats, treated: Bools, weights: Floats) -> list[float]:
     before, after, variances = [], [], []
     for group in (known & treated, known & ~treated):
         x, w = values[group] - origin, weights[group]
+        # Sums are taken in sorted order, so that not even the last bit follows the rows' order.
+        used = w > 0
+        after.append(np.sort((w * x)[used]).sum() / np.sort(w[used]).sum() if w.any() else np.nan)
+        x = np.sort(x)
         before.append(x.mean() if len(x) else np.nan)
-        after.append((w * x).sum() / w.sum() if w.any() else np.nan)
         if len(x) > 1:
             variances.append((x - x[0]).var(ddof=1))
     spread = np.sqrt(np.mean(variances)) if variances else np.nan
