@@ -157,6 +157,8 @@ def prepare_study(
         )
 
     X = read_covariates(table, chosen, rows)
+    if empty := [name for name in chosen if X[name].isna().all()]:
+        notes.append(f"There are no values in {some(empty)}, which can tell no one apart.")
     response = None if y is None else pd.Series(y[rows], X.index, name=names["outcome"])
     if person_id is not False:
         facts = X if response is None else pd.concat([X, response], axis=1)

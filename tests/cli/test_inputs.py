@@ -124,7 +124,7 @@ def test_labels_are_text_whatever_their_column_is_called():
 
 def with_rows(*rows):
     extra = [{"age": 30, "region": "Bern", "smoker": 0, "y": 1.0} | row for row in rows]
-    save(pd.concat([PAIRS, pd.DataFrame(extra)]))
+    save(pd.DataFrame([*PAIRS.to_dict("records"), *extra]))
 
 
 @pytest.mark.parametrize(
@@ -195,12 +195,17 @@ def test_the_columns_used_are_printed_with_a_reminder():
     assert "No column can serve as a covariate" in refusal(QUICK)
 
 
+def test_a_named_covariate_with_no_values_gets_a_note():
+    save(PAIRS.assign(bmi=np.nan))
+    assert "no values in 'bmi'" in text_of(f"{QUICK} --covariates bmi,region")
+
+
 def test_missing_covariates_and_many_levels():
     zip_codes = [f"z{n % 300}" for n in range(len(PAIRS))]
     save(PAIRS.assign(region=PAIRS["region"].replace("Zürich", np.nan), zip=zip_codes))
     found = json_of(QUICK)
     assert found["reject"]
-    assert "region is missing" in [subgroup["name"] for subgroup in found["subgroups"]]
+    assert found["subgroups"][1]["name"] == "region not in {Bern, Genève} or missing"
 
 
 def test_equal_differences_and_repeated_subgroups_get_a_note():
