@@ -43,7 +43,8 @@ def discover(
     check_report(asked)
     with caught_warnings() as warned:
         table = read(asked) if table is None else table
-        notes, context = list(table.attrs.get("notes", ())), {}
+        notes = list(table.attrs.get("notes", ()))
+        context: dict[str, Any] = {}
         if asked.match:
             study, context = _matched(table, asked, notes)
         else:

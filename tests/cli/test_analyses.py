@@ -23,6 +23,7 @@ def in_python(model, X, gammas=None):
     return json.loads(model.summary(gammas).with_context(outcome="y", treatment="z").to_json())
 
 
+@pytest.mark.filterwarnings("ignore::effmod.SmallSubgroupWarning")
 @pytest.mark.parametrize(
     ("options", "model", "gammas"),
     [

@@ -100,9 +100,9 @@ def test_a_closed_pipe_is_quiet_and_the_output_is_still_written():
     save(COHORT)
     reader, writer = os.pipe()
     os.close(reader)
-    line = "-m effmod match study.csv --treatment z --covariates region --output out.csv"
+    line = "match study.csv --treatment z --covariates region --output out.csv"
     result = subprocess.run(
-        [sys.executable, *line.split()],
+        [sys.executable, "-c", "from effmod.cli._main import main; main()", *line.split()],
         stdout=writer,
         stderr=subprocess.PIPE,
         env=os.environ | {"PYTHONIOENCODING": "ascii"},
