@@ -19,8 +19,8 @@ from effmod.discovery._settings import check_whole
 from effmod.matching._balance import balance_table
 from effmod.matching._covariates import read_covariates
 from effmod.matching._matcher import OptimalMatcher
-from effmod.report._tables import _balance
-from effmod.report._text import _table, wrap
+from effmod.report._tables import balance_cells
+from effmod.report._text import table_lines, wrap
 
 SET_COLUMN = "matched_set"
 
@@ -53,7 +53,7 @@ def match(asked: Options) -> None:
     notes = dict.fromkeys([*table.attrs["notes"], *copy.attrs["notes"], *matching.notes])
     blocks = [
         [line for note in matching.matcher.notes_ for line in wrap(note, hang="  ")],
-        list(_table(_balance(matching.balance))),
+        list(table_lines(balance_cells(matching.balance))),
         [line for note in notes for line in wrap(f"- {for_commands(note)}", hang="  ")],
         [f"Wrote {asked.output}. Analyse it with --matched-set {SET_COLUMN}."],
     ]

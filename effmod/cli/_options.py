@@ -123,7 +123,7 @@ test = together(
     choice(
         "--scores",
         *("auto", "wilcoxon", "huber", "group_huber", "mean", "binary"),
-        help="By default binary for a 0/1 outcome, else wilcoxon for pairs and huber for sets.",
+        help="By default binary for two values, else wilcoxon for pairs and huber for sets.",
     ),
     click.option(
         "--alpha", metavar="LEVEL", callback=values.level, help="The level, by default 0.05."

@@ -86,11 +86,6 @@ class MatchedSets:
             rows=None if self.rows is None else self.rows[members],
         )
 
-    def row_positions(self, index: Ints) -> Ints:
-        """The rows of X that belong to the sets at the given positions, in rising order."""
-        rows = None if self.rows is None else self.take(index).rows
-        return np.sort(index if rows is None else rows)
-
     def by_size(self) -> Iterator[tuple[Ints, Ints]]:
         """For each set size, yield the sets' positions and the (size, sets) positions of values."""
         sizes = self.sizes

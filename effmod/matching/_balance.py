@@ -11,7 +11,7 @@ from effmod.data._errors import InputError, counted, some
 from effmod.data._types import Bools, Floats
 from effmod.matching._covariates import Covariate, as_frame, read_covariates, read_treatment
 
-_COLUMNS = [
+BALANCE_COLUMNS = [
     "treated_before",
     "control_before",
     "treated_after",
@@ -67,7 +67,7 @@ def balance_table(X: Any, treatment: Any, matched_set: Any) -> pd.DataFrame:
         for name, values in _rows(covariate):
             names.append(name)
             rows.append(_compare(values, treated, weights))
-    return pd.DataFrame(rows, index=pd.Index(names, name="covariate"), columns=_COLUMNS)
+    return pd.DataFrame(rows, index=pd.Index(names, name="covariate"), columns=BALANCE_COLUMNS)
 
 
 def _weights(treated: Bools, matched_set: Any) -> Floats:

@@ -11,15 +11,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from effmod.data._errors import InputError
-
-BALANCE_COLUMNS = [
-    "treated_before",
-    "control_before",
-    "treated_after",
-    "control_after",
-    "std_diff_before",
-    "std_diff_after",
-]
+from effmod.matching._balance import BALANCE_COLUMNS
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,7 +47,7 @@ def tables(results: Results, context: Context, *, blank: bool = False) -> list[T
     if results.features is not None and (blank or len(results.features)):
         found.append(_features(results.features, len(results.halves)))
     if context.balance is not None:
-        found.append(_balance(context.balance))
+        found.append(balance_cells(context.balance))
     return found
 
 
@@ -78,7 +78,17 @@ def _subgroups(part: Part, notes: list[str]) -> Table:
     if part.half:
         p = fmt.p_equals(test.pvalue_, test.alpha, test.reject_, test.gamma)
         caption = f"Subgroups tested on half {part.half} ({p}; level {fmt.exact(test.alpha)})"
-    return Table("subgroups", caption, columns, rows["depth"].tolist(), notes)
+    return _of_subgroups(part, caption, columns, notes)
+
+
+def _of_subgroups(
+    part: Part, caption: str, columns: dict[str, list[str]], notes: list[str]
+) -> Table:
+    sizes = part.rows["n_sets"].tolist()
+    # The overall row would repeat a planned subgroup that holds every set.
+    first = int(part.tree is None and sizes[0] in sizes[1:])
+    shown = {name: cells[first:] for name, cells in columns.items()}
+    return Table("subgroups", caption, shown, part.rows["depth"].tolist()[first:], notes)
 
 
 def _rates(part: Part) -> Table:
@@ -94,7 +104,7 @@ def _rates(part: Part) -> Table:
     if not rows["odds_ratio"].between(0, float("inf"), inclusive="neither").all():
         notes.append("It is 0, ∞ or undefined (–) where an arm has no events, or only events.")
     caption = "Event rates" + (f" in half {part.half}" if part.half else "")
-    return Table("subgroups", caption, columns, rows["depth"].tolist(), notes)
+    return _of_subgroups(part, caption, columns, notes)
 
 
 def _scan(results: Results) -> Table:
@@ -129,7 +139,7 @@ def _features(features: pd.DataFrame, n_halves: int) -> Table:
     return Table("features", "Covariates that the trees split on", columns, notes=[note])
 
 
-def _balance(balance: pd.DataFrame) -> Table:
+def balance_cells(balance: pd.DataFrame) -> Table:
     columns = {"Covariate": [fmt.printable(name) for name in balance.index]}
     for when in ("before", "after"):
         for arm in ("treated", "control"):

@@ -21,7 +21,7 @@ def as_text(results: Results, context: Context) -> str:
     heading = wrap(words.title(results, context))
     blocks = [[*heading, "=" * max(map(columns_of, heading))]]
     blocks += [wrap(paragraph) for paragraph in words.finding(results, context)]
-    blocks += [list(_table(table)) for table in tables(results, context)]
+    blocks += [list(table_lines(table)) for table in tables(results, context)]
     blocks.append([line for fact in words.facts(results) for line in wrap(fact, hang="  ")])
     if notes := words.notes(results, context):
         blocks.append(["Notes", *(line for n in notes for line in wrap(f"- {n}", hang="  "))])
@@ -62,7 +62,7 @@ def _branches(depths: Sequence[int]) -> list[tuple[str, str]]:
     return drawn[::-1]
 
 
-def _table(table: Table) -> Iterator[str]:
+def table_lines(table: Table) -> Iterator[str]:
     rows = table.rows
     branches = _branches(table.depths or [0] * len(rows))
     first, *others = table.columns

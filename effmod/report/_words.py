@@ -99,6 +99,8 @@ def _which(results: Results) -> str:
     where = " in the first split" if results.n_repeats > 1 else ""
     if "confirmed" not in statuses:
         text = f"No single subgroup is confirmed{where} once all of them are allowed for."
+        if results.constant_effect:
+            text += " Subgroups can differ from one another while each is near the overall effect."
         if "unadjusted" in statuses:
             text += " Those marked 'unadjusted' stand out only when tested on their own."
         return text
@@ -248,7 +250,8 @@ def design(results: Results) -> str:
 
 def facts(results: Results) -> list[str]:
     """The design, the settings and the seed."""
-    settings = ", ".join(f"{k}={v}" for k, v in results.settings.items() if k != "scores")
+    omitted = {"scores"} if results.constant_effect else {"scores", "ci_alpha", "calibration"}
+    settings = ", ".join(f"{k}={v}" for k, v in results.settings.items() if k not in omitted)
     seed = [] if results.seed is None else [f"Seed: {results.seed}."]
     return [design(results), f"Scores: {scores_name(results)}.", f"Test: {settings}.", *seed]
 

@@ -27,7 +27,7 @@ def test_sets_agree_with_their_definition_in_any_row_order(shapes, seed):
     assert shuffled.values.tolist() == sets.values.tolist() == y[order][shuffled.rows].tolist()
     index = rng.permutation(len(shapes))[:3]
     assert sets.take(index).differences().tolist() == sets.differences()[index].tolist()
-    assert sets.row_positions(index).tolist() == np.flatnonzero(np.isin(labels, index)).tolist()
+    assert sorted(sets.take(index).rows) == np.flatnonzero(np.isin(labels, index)).tolist()
 
 
 def test_the_forms_of_the_data_agree():

@@ -179,3 +179,9 @@ def test_bad_input_is_refused():
         summary("planned").with_context(balance=GROUPS)
     with pytest.raises(InputError, match="fitted OptimalMatcher"):
         summary("planned").with_context(matcher=OptimalMatcher())
+
+
+def test_a_planned_subgroup_of_everyone_is_not_listed_twice():
+    everyone = pd.DataFrame({"all": [1] * 60, "half": [0, 1] * 30})
+    text = str(SubmaxTest(null="no_effect").fit(everyone, np.arange(60.0)).summary())
+    assert [line.split()[0] for line in text.splitlines() if "  60  " in line] == ["all"]
