@@ -74,16 +74,23 @@ class MatchedSets:
 
     def take(self, index: Ints) -> "MatchedSets":
         """The sets at the given positions."""
-        sizes = self.offsets[index + 1] - self.offsets[index]
-        offsets = np.concatenate([[0], np.cumsum(sizes)])
-        members = np.repeat(self.offsets[index] - offsets[:-1], sizes)
-        members += np.arange(offsets[-1])
+        if self.all_pairs:
+            offsets, width, members = np.arange(0, 2 * len(index) + 1, 2), 2, index
+        else:
+            sizes = self.offsets[index + 1] - self.offsets[index]
+            offsets, width = np.concatenate([[0], np.cumsum(sizes)]), 1
+            members = np.repeat(self.offsets[index] - offsets[:-1], sizes)
+            members += np.arange(offsets[-1])
+
+        def chosen(array: Any) -> Any:
+            return array.reshape(-1, width).take(members, axis=0).ravel()
+
         return replace(
             self,
-            values=self.values[members],
+            values=chosen(self.values),
             offsets=offsets,
             lone_treated=self.lone_treated[index],
-            rows=None if self.rows is None else self.rows[members],
+            rows=None if self.rows is None else chosen(self.rows),
         )
 
     def by_size(self) -> Iterator[tuple[Ints, Ints]]:

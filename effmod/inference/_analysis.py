@@ -94,7 +94,7 @@ class Analysis:
             for _, v in candidates
         ]
         alpha, side = self.settings.alpha, self._side(best)
-        return Verdict(best, line, side, claims, True, alpha, spent=0.0, tails=1, blank=value == 0)
+        return Verdict(best, line, side, claims, True, alpha, 0.0, 1, value == 0, around)
 
     def test_some(
         self, gamma: float, rows: Ints, interval: tuple[float, float], family: Ints | None = None
@@ -135,6 +135,7 @@ class Analysis:
             spent=settings.ci_alpha if settings.constant_effect else 0.0,
             tails=len(settings.sides),
             blank=is_blank(best.value, self.subgroups.comparisons[rows], best.moments.variance[0]),
+            around=around,
         )
 
     @property

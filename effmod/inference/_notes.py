@@ -35,7 +35,7 @@ def fit_notes(analysis: Analysis, verdict: Verdict) -> list[str]:
             SmallSubgroupWarning,
         )
     if informative.any():
-        notes += _tie_notes(analysis, verdict)
+        notes += _tie_notes(analysis, verdict, has_zeros=not informative.all())
     if settings.constant_effect and settings.ci_alpha == 0 and len(settings.sides) == 1:
         warn(
             "A one-sided test of a constant effect cannot reject with ci_alpha=0, as some τ "
@@ -73,12 +73,16 @@ def _subgroup_notes(analysis: Analysis) -> list[str]:
     return notes
 
 
-def _tie_notes(analysis: Analysis, verdict: Verdict) -> list[str]:
+def _tie_notes(analysis: Analysis, verdict: Verdict, has_zeros: bool) -> list[str]:
     notes, psi, rows = [], analysis.scoring.psi, np.arange(len(analysis.sizes))
     if analysis.scoring.name == "binary" or (psi and psi.is_mean) or not len(rows):
         return []
-    around = analysis.search(1.0, rows, (-np.inf, np.inf)).around(verdict.point.tau)
-    if jumps(around).max() > _COARSE:
+    around = list(verdict.around)
+    # An interval that ends at the step, or a fixed τ, hides what lies beyond.
+    if len(around) == 1 or (has_zeros and len(around) < 3):
+        tau = (around or [verdict.point])[0].tau
+        around = analysis.search(1.0, rows, (-np.inf, np.inf)).around(tau)
+    if around and jumps(around).max() > _COARSE:
         notes.append(
             "Many differences are tied, so estimates and intervals move in steps. An interval can "
             "shrink to one value, even 0, and still miss a small average effect. scores='mean' "

@@ -50,10 +50,11 @@ class Axis:
 
 
 def _upper_quantile(values: Floats, above: float, share: float) -> float:
-    values = values[values > above]
-    if not len(values):
+    """A quantile of the values above a floor; 0 if there are none. It reorders `values`."""
+    count = np.count_nonzero(values > above)
+    if not count:
         return 0.0
-    position = int(share * len(values))
+    position = len(values) - count + int(share * count)
     values.partition(position)
     return float(values[position])
 
@@ -118,8 +119,9 @@ def cell_members(cells: Ints, n_cells: int) -> list[Ints]:
 def distinct_values(values: Floats, tolerance: float) -> tuple[Floats, Ints]:
     """The sorted values, merging those equal up to rounding, and how often each occurs."""
     ordered = np.sort(values)
-    starts = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > 2 * tolerance)
-    return ordered[starts], np.diff(starts, append=len(ordered))
+    is_edge = np.ones(len(ordered) + 1, dtype=bool)
+    np.greater(np.diff(ordered), 2 * tolerance, out=is_edge[1:-1])
+    return ordered[is_edge[:-1]], np.diff(np.flatnonzero(is_edge))
 
 
 def commonest(values: Floats, counts: Ints, low: float, high: float, count: int) -> Floats:

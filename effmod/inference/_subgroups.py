@@ -30,10 +30,10 @@ class Subgroups:
     def of(cls, members: Bools, names: list[str]) -> "Subgroups":
         check_count(len(names))
         codes = np.zeros(len(members), dtype=np.int64)
-        for position, column in enumerate(members.T):
-            if position % 30 == 29:
+        for position, column in enumerate(np.packbits(members, axis=1).T):
+            if position % 4 == 3:
                 codes = pd.factorize(codes, sort=True)[0]
-            codes <<= 1
+            codes <<= 8
             codes += ~column
         cells, found = pd.factorize(codes, sort=True)
         if len(found) * len(names) > MAX_MATRIX_ENTRIES:

@@ -1,6 +1,6 @@
 """From a statistic and its null distribution to a critical value, a p-value and a decision."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -39,6 +39,8 @@ class Verdict:
     tails: int
     #: Whether the statistic is 0 for want of variance, which is no evidence at all.
     blank: bool = False
+    #: The test where the two sides' evidence crosses, and on either side; empty if τ is fixed.
+    around: Sequence[Point] = ()
 
     @property
     def statistic(self) -> float:

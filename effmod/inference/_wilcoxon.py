@@ -21,6 +21,9 @@ from effmod.inference._statistic import (
     distinct_values,
 )
 
+# Millions of values are handled in blocks of this many, whose temporaries stay in the cache.
+_BLOCK = 2**16
+
 
 class _Cell:
     """One cell's distinct differences in rising order, with their counts."""
@@ -28,10 +31,13 @@ class _Cell:
     def __init__(self, differences: Floats, tolerance: float) -> None:
         values, self.counts = distinct_values(differences, tolerance)
         self.padded = np.concatenate([[-np.inf], values, [np.inf]])
-        self.below = np.concatenate([[0], np.cumsum(self.counts)])
+        self.below = np.zeros(len(values) + 1, dtype=np.int64)
+        np.cumsum(self.counts, out=self.below[1:])
         self.n = len(differences)
         self.rank_sum = self.n * (self.n + 1) // 2
-        self.squares = float((self.counts * (self.below[:-1] + (self.counts + 1) / 2) ** 2).sum())
+        # Σ i², less what averaging the ranks within each group of ties takes away.
+        ties = self.counts[self.counts > 1].astype(float)
+        self.squares = self.rank_sum * (2 * self.n + 1) // 3 - float((ties**3 - ties).sum()) / 12
 
     @property
     def values(self) -> Floats:
@@ -41,13 +47,16 @@ class _Cell:
         """The sum of signed ranks just above `edge`, and the Walsh averages on either side."""
         values, padded = self.values, self.padded
         split = values.searchsorted(edge, "right")
-        # Reversed, so that the keys rise: searchsorted is much faster then.
-        positive, weights = values[split:][::-1], self.counts[split:][::-1]
-        partners = values[:split].searchsorted(2 * edge - positive, "right")
         n_negative = int(self.below[split])
-        not_above = n_negative * (n_negative + 1) // 2 + int(weights @ self.below[partners])
-        left = (positive + padded[partners]).max(initial=2 * padded[split])
-        right = (positive + padded[1:][partners]).min(initial=2 * padded[split + 1])
+        not_above = n_negative * (n_negative + 1) // 2
+        left, right = 2 * padded[split], 2 * padded[split + 1]
+        for start in range(split, len(values), _BLOCK):
+            # Reversed, so that the keys rise: searchsorted is much faster then.
+            positive = values[start : start + _BLOCK][::-1]
+            partners = _count_up_to(values[:split], 2 * edge - positive)
+            not_above += int(self.counts[start : start + _BLOCK][::-1] @ self.below[partners])
+            left = max(left, (positive + padded[partners]).max())
+            right = min(right, (positive + padded[1:][partners]).min())
         return self.rank_sum - 2 * not_above, left / 2, right / 2
 
     def sums(self, tau: float, tolerance: float) -> tuple[float, float, float]:
@@ -71,6 +80,12 @@ class _Cell:
         merged = float((weights * tied * (weights + tied)).sum()) / 4
         zeros = n_zero * ((n_zero + 1) / 2) ** 2
         return total, self.rank_sum - n_zero * (n_zero + 1) // 2, self.squares - zeros - merged
+
+
+def _count_up_to(values: Floats, keys: Floats) -> Ints:
+    """How many of the sorted values are at most each of the rising keys."""
+    first, last = values.searchsorted(keys[[0, -1]], "right")
+    return first + values[first:last].searchsorted(keys, "right")
 
 
 class WilcoxonStatistic(CellStatistic):

@@ -11,6 +11,7 @@ from scipy.stats import multivariate_normal, norm
 from sklearn.exceptions import NotFittedError
 
 from effmod import EffmodWarning, InputError, MScores, SmallSubgroupWarning, SubmaxTest
+from effmod.inference._subgroups import Subgroups
 from tests.inference import plain
 from tests.studies import study
 
@@ -275,3 +276,11 @@ def test_tiny_pvalues_are_not_zero():
     X, y = example(n=900, effect=1)
     test = SubmaxTest(null="no_effect", alternative="greater").fit(X, y)
     assert 0 < norm.sf(test.statistic_) <= test.pvalue_ <= 4 * norm.sf(test.statistic_) < 1e-40
+
+
+@pytest.mark.parametrize("n_subgroups", [1, 8, 9, 33, 100])
+def test_cells_are_the_distinct_rows(n_subgroups):
+    X = np.random.default_rng(0).random((200, n_subgroups)) < 0.02
+    subgroups = Subgroups.of(X, list(map(str, range(n_subgroups))))
+    np.testing.assert_array_equal(subgroups.comparisons.T, np.unique(X, axis=0)[::-1])
+    np.testing.assert_array_equal(subgroups.comparisons.T[subgroups.cells], X)

@@ -136,3 +136,12 @@ def test_nsw_matches_r(run):
     expected = run["estimate"] + run["interval"]
     np.testing.assert_allclose(found, expected, rtol=0, atol=0.005 * np.ptp(run["interval"]))
     assert test.pvalue_ == pytest.approx(run["pvalue_greater"], abs=1e-9)
+
+
+@pytest.mark.parametrize("decimals", [1, 8])
+def test_blocks_change_nothing(decimals, monkeypatch):
+    rng = np.random.default_rng(0)
+    X, d = np.eye(3)[rng.integers(3, size=300)], rng.normal(size=300).round(decimals)
+    whole = SubmaxTest(gamma=1.1).fit(X, d + X[:, 0]).subgroup_table()
+    monkeypatch.setattr("effmod.inference._wilcoxon._BLOCK", 7)
+    assert SubmaxTest(gamma=1.1).fit(X, d + X[:, 0]).subgroup_table().equals(whole)
