@@ -131,9 +131,11 @@ def crossfit(power):
 def shapes(power):
     estimators = {
         "SubgroupDiscovery()": SubgroupDiscovery(),
-        "with profile": SubgroupDiscovery(test=SubmaxTest(calibration="profile")),
         "CrossFitDiscovery()": CrossFitDiscovery(),
-        "with a causal tree": CrossFitDiscovery(CausalTreeDiscoverer()),
+        "with one split": CrossFitDiscovery(CARTDiscoverer(max_leaves=2, min_sets_leaf=44)),
+        "with a causal tree": CrossFitDiscovery(
+            CausalTreeDiscoverer(max_leaves=4, min_sets_leaf=44)
+        ),
     }
     rows = [
         {"design": name} | {label: power(e, design)["power"] for label, e in estimators.items()}
