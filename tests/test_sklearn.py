@@ -58,6 +58,12 @@ class ParityMatcher(OptimalMatcher):
         return super().fit_predict(X, y)
 
 
+class QuickLearner(TLearner):
+    def __repr__(self):
+        # Parallel workers must agree on the tests' names, so these may hold no memory address.
+        return "TLearner"
+
+
 def _parity(y):
     return None if y is None else np.real(np.asarray(y)).astype(int) % 2
 
@@ -65,7 +71,7 @@ def _parity(y):
 ESTIMATORS = [
     CARTDiscoverer(**SMALL),
     CausalTreeDiscoverer(**SMALL),
-    CATEDiscoverer(TLearner(models=LinearRegression()), **SMALL),
+    CATEDiscoverer(QuickLearner(models=LinearRegression()), **SMALL),
     FactorSubgroups(),
     SubgroupDiscovery(
         CausalTreeDiscoverer(**SMALL), splitter=HonestSplit(discovery_size=0.5), random_state=0
