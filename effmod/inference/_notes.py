@@ -13,6 +13,7 @@ from effmod.inference._verdict import Verdict
 MIN_INFORMATIVE = 20
 # A deviate that jumps this far covers half of a 95% interval in one step.
 _COARSE = 2.0
+JUMP_NOTE = "Ties make the deviates jump at the best τ."
 
 
 def fit_notes(analysis: Analysis, verdict: Verdict) -> list[str]:
@@ -90,8 +91,8 @@ def _tie_notes(analysis: Analysis, verdict: Verdict, has_zeros: bool) -> list[st
         )
     if (gap := verdict.statistic - verdict.weakest) >= 0.005:
         notes.append(
-            f"Ties make the deviates jump at the best τ. The critical value is raised by {gap:.2f} "
-            "to allow for a common effect that lies inside the jump."
+            f"{JUMP_NOTE} The critical value is raised by {gap:.2f} to allow for a common effect "
+            "that lies inside the jump."
         )
     return notes
 

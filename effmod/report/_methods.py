@@ -12,6 +12,7 @@ from effmod.discovery._cart import CARTDiscoverer
 from effmod.discovery._cate import CATEDiscoverer
 from effmod.discovery._causal_tree import CausalTreeDiscoverer
 from effmod.discovery._split import HonestSplit
+from effmod.inference._notes import JUMP_NOTE
 from effmod.inference._reporting import details
 from effmod.report import _format as fmt
 from effmod.report import _words as words
@@ -189,6 +190,11 @@ def _calibration(results: Results) -> Iterator[str]:
     if not results.constant_effect:
         return
     tests = [test for test in results.tests if len(test.deviates_)]
+    if any(note.startswith(JUMP_NOTE) for test in tests for note in test.notes_):
+        yield (
+            "As ties made the deviates jump, the critical value was raised to allow for a common "
+            "effect inside the jump, which is effmod's own safeguard."
+        )
     profiled = [test for test in tests if test.calibration_ == "profile"]
     if profiled:
         yield (

@@ -147,3 +147,10 @@ def test_matching_is_described_only_where_it_is_known():
         "Treated subjects were matched without replacement to up to 2 controls each, exactly on "
         "=1+1 and within 0.5 standard deviations on the logit of the propensity score."
     )
+
+
+def test_a_critical_value_raised_for_ties_is_mentioned():
+    X, rng = np.eye(2)[np.arange(2000) % 2], np.random.default_rng(0)
+    counts, smooth = rng.poisson([0.6, 0.5], (2000, 2)), rng.normal(size=2000)
+    assert "was raised" in paragraph(SubmaxTest().fit(X, counts).summary())
+    assert "was raised" not in paragraph(SubmaxTest().fit(X, smooth).summary())
