@@ -93,8 +93,18 @@ class Analysis:
             Claim(value, max_of_contrasts(self.subgroups.comparisons, v, self.slopes, self.raised))
             for _, v in candidates
         ]
-        alpha, side = self.settings.alpha, self._side(best)
-        return Verdict(best, line, side, claims, True, alpha, 0.0, 1, value == 0, around)
+        return Verdict(
+            point=best,
+            interval=line,
+            side=self._side(best),
+            claims=claims,
+            needs_all=True,
+            alpha=self.settings.alpha,
+            spent=0.0,
+            tails=1,
+            blank=value == 0,
+            around=around,
+        )
 
     def test_some(
         self, gamma: float, rows: Ints, interval: tuple[float, float], family: Ints | None = None

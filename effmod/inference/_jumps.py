@@ -36,13 +36,13 @@ def least_on_lines(points: list[Point]) -> float:
 
 def ceiling(search: Search, around: list[Point], pooled: CellStatistic, ci_alpha: float) -> float:
     """The most that a statistic may count for against the paper's κ."""
-    step, tolerance = around[0], search.statistic.axis.tolerance
+    step, axis = around[0], search.statistic.axis
     points = list(around)
     # If the interval for τ ends at this step, it reaches part of the way into the jump beyond.
-    for side, end, outwards in zip((GREATER, LESS), search.interval, (-3, 3), strict=True):
-        if abs(end - step.tau) > 2 * tolerance:
+    for side, end, outwards in zip((GREATER, LESS), search.interval, (-1, 1), strict=True):
+        if abs(end - step.tau) > 2 * axis.tolerance:
             continue
-        beyond = step.tau + outwards * tolerance
+        beyond = step.tau + outwards * axis.nudge
         outer = search.at(beyond, search.statistic.plateau(beyond, search.gamma).moments)
         change = outer.counted - step.counted
         if np.abs(change).max() > _SLACK:

@@ -70,9 +70,9 @@ class Search:
     def around(self, tau: float) -> list[Point]:
         """The test at `tau`, then on the plateaus to its left and right within the interval."""
         low, high = self._range
-        reach = 3 * self.statistic.axis.tolerance
+        nudge = self.statistic.axis.nudge
         points = [self.at(tau)]
-        for beside in (tau - reach, tau + reach):
+        for beside in (tau - nudge, tau + nudge):
             if low < beside < high:
                 moments, left, right = self.statistic.plateau(beside, self.gamma)
                 points.append(self.at((max(left, low) + min(right, high)) / 2, moments))
@@ -106,14 +106,14 @@ class Search:
     def _walk(self, start: Point) -> tuple[list[Point], bool]:
         """Visit every step and plateau outwards from `start`, until they are clearly higher."""
         low, high = self._range
-        reach = 3 * self.statistic.axis.tolerance
+        nudge = self.statistic.axis.nudge
         points = []
         for direction in (-1, 1):
             tau = start.tau
             for _ in range(_MAX_STEPS):
-                if not low < tau + direction * reach < high:
+                if not low < tau + direction * nudge < high:
                     break
-                moments, left, right = self.statistic.plateau(tau + direction * reach, self.gamma)
+                moments, left, right = self.statistic.plateau(tau + direction * nudge, self.gamma)
                 left, right = max(left, low), min(right, high)
                 tau = self.statistic.snap(left if direction < 0 else right)
                 points += [self.at((left + right) / 2, moments), self.at(tau)]

@@ -43,6 +43,11 @@ class Axis:
             tolerance=float(rounding + 1e-10 * spread),
         )
 
+    @property
+    def nudge(self) -> float:
+        """How far to move from a step to be on the plateau beside it."""
+        return 3 * self.tolerance
+
     def tidy(self, tau: float) -> float:
         """Remove rounding error from a short decimal: 0.19999999999999998 becomes 0.2."""
         short = round(float(tau), -int(np.ceil(np.log10(self.tolerance))) - 3) + 0.0
