@@ -1,0 +1,244 @@
+"""Programs written against release 0.1.0, and a flat record of all that they see.
+
+With a release on the path, ``python -m tests.release.programs`` prints its record.
+"""
+
+import inspect
+import json
+import shlex
+import tempfile
+import warnings
+from contextlib import chdir
+from importlib import import_module
+
+import numpy as np
+import pandas as pd
+from click.testing import CliRunner
+
+import effmod
+from effmod import compat
+from effmod.cli._main import main
+
+N = 480
+
+
+def _draws():
+    # RandomState, unlike Generator, promises the same numbers in every NumPy.
+    rng = np.random.RandomState(0)
+    X = pd.DataFrame(
+        {
+            "old": 1 * (rng.rand(N) < 0.35),
+            "site": rng.choice(["east", "north", "west"], N),
+            "size": rng.randint(10, size=N),
+        }
+    )
+    return rng, X, X["old"].to_numpy()
+
+
+def _cohort():
+    rng = np.random.RandomState(1)
+    people = pd.DataFrame(
+        {"age": rng.normal(50, 10, 900).round(2), "sex": rng.randint(2, size=900)}
+    )
+    people["z"] = 1 * (rng.rand(900) < people["age"] / 150)
+    people["y"] = (
+        people["age"] / 10 + people["z"] * (1 + 2 * people["sex"]) + rng.randn(900)
+    ).round(3)
+    return people
+
+
+def _seen(model):
+    test = getattr(model, "test_", model)
+    summary = model.summary([1, 1.25])
+    seen = {"json": json.loads(summary.to_json()), "tables": summary.tables}
+    for name in ("statistic_", "critical_value_", "pvalue_", "reject_", "tau_", "tau_interval_"):
+        seen[name] = getattr(test, name, None)
+    if hasattr(test, "deviates_"):
+        seen |= {"deviates_": test.deviates_, "correlation_": test.correlation_}
+        seen |= {"table": test.subgroup_table(1.2), "overall": test.overall_effect(1.2)}
+        seen |= {"profile": test.profile([0.25]), "scores": test.set_scores().head(2)}
+    seen["attributes"] = dict.fromkeys(n for n in vars(model) if n[0] != "_")
+    # The tables repeat the JSON, so their columns are all that is new.
+    seen["tables"] = {name: dict.fromkeys(table) for name, table in seen["tables"].items()}
+    return seen
+
+
+def _planned(outcomes, **settings):
+    def program():
+        rng, X, old = _draws()
+        subgroups = effmod.FactorSubgroups().fit_transform(X[["old"]])
+        test = effmod.SubmaxTest(**settings).fit(subgroups, outcomes(rng, old))
+        seen = _seen(test) | {"product": test.truncated_product_test([1, 1.5])}
+        return seen | ({"closed": test.closed_test()} if test.null == "no_effect" else {})
+
+    return program
+
+
+def _pairs(rng, old):
+    return rng.normal(0.3 + old)
+
+
+def _triples(rng, old):
+    return rng.normal(np.outer(0.3 + old, [1, 0, 0]))
+
+
+def _events(size):
+    return lambda rng, old: 1 * (rng.rand(N, size) < 0.3 + np.outer(old / 2, np.arange(size) == 0))
+
+
+def _counts(rng, old):
+    return rng.poisson(np.c_[1 + 2 * old, np.ones(N)])
+
+
+def _discovered(make):
+    def program():
+        rng, X, old = _draws()
+        model = make().fit(X, rng.normal(2 * old))
+        seen = _seen(model)
+        if hasattr(model, "tree_"):
+            seen |= {"predict": model.predict(X[:4]), "nodes": model.tree_.nodes}
+        return seen
+
+    return program
+
+
+def _matched(**settings):
+    people = _cohort()
+    X, z = people[["age", "sex"]], people["z"]
+    matcher = effmod.OptimalMatcher(exact="sex", caliper={"age": 0.5})
+    sets = matcher.fit_predict(X, z)
+    tree = effmod.CausalTreeDiscoverer(max_leaves=2)
+    model = effmod.SubgroupDiscovery(tree, random_state=0, **settings)
+    return _seen(model.fit(X, people["y"], treatment=z, matched_set=sets)) | {
+        "labels": sets.head(12).astype(float),
+        "distance": matcher.total_distance_,
+        "unmatched": matcher.unmatched_,
+        "balance": effmod.balance_table(X, z, sets),
+    }
+
+
+def _functions():
+    rng, _, old = _draws()
+    y = _triples(rng, old)
+    scored = compat.score(y.ravel(), [1, 0, 0] * N, np.repeat(range(N), 3), np.repeat(old, 3), True)
+    times = rng.exponential(size=(5, 2))
+    return {
+        "submax": dict(compat.submax(scored.y, scored.cmat, gamma=1.5)),
+        "mscorev": compat.mscorev(y[:3]),
+        "separable1fc": dict(compat.separable1fc(y[:3], 2)),
+        "amplify": effmod.amplify(1.25, [2, 3]),
+        "truncated_product": effmod.truncated_product([0.01, 0.3, 0.15]),
+        "prentice": effmod.prentice_wilcoxon_differences(times, times < 1.5),
+    }
+
+
+def _command(line):
+    def run(arguments):
+        result = CliRunner().invoke(main, shlex.split(arguments), catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+        return result.stdout
+
+    def program(extra=""):
+        with tempfile.TemporaryDirectory() as folder, chdir(folder):
+            _cohort().to_csv("cohort.csv", index=False)
+            run("match cohort.csv --treatment z --covariates age,sex --exact sex --output sets.csv")
+            seen = {"copy": effmod.read_table("sets.csv").head(3)}
+            return seen | {"json": json.loads(run(f"{line} --json --gamma 1,1.25 {extra}"))}
+
+    return program
+
+
+_ROLES = "--outcome y --treatment z"
+PROGRAMS = {
+    "wilcoxon": _planned(_pairs),
+    "wilcoxon_no_effect": _planned(_pairs, null="no_effect", alternative="greater"),
+    "profile": _planned(_pairs, calibration="profile", gamma=1.1),
+    "auto_sets": _planned(_triples),
+    "huber": _planned(_triples, scores="huber", null="no_effect"),
+    "group_huber": _planned(_pairs, scores="group_huber"),
+    "m_scores": _planned(_triples, scores=effmod.MScores(inner=0.5, scale="interaction")),
+    "mean": _planned(_pairs, scores="mean", null="no_effect"),
+    "binary": _planned(_events(2)),
+    "binary_sets": _planned(_events(3)),
+    "counts": _planned(_counts),
+    "causal_tree": _discovered(lambda: effmod.SubgroupDiscovery(random_state=0)),
+    "cart": _discovered(lambda: effmod.SubgroupDiscovery(effmod.CARTDiscoverer(), random_state=1)),
+    "cate": _discovered(
+        lambda: effmod.SubgroupDiscovery(effmod.CATEDiscoverer(max_leaves=2), random_state=2)
+    ),
+    "cross_fit": _discovered(lambda: effmod.CrossFitDiscovery(random_state=0)),
+    "matched": _matched,
+    "functions": _functions,
+    "discover": _command(
+        f"discover cohort.csv {_ROLES} --match --covariates age,sex --max-leaves 2"
+    ),
+    "submax": _command(f"submax sets.csv {_ROLES} --matched-set matched_set --subgroups sex"),
+    "demo": _command("demo medicare"),
+}
+
+
+def flat(value, path=""):
+    """Every number, flag and name in a result, under its path. Notes are prose, and may change."""
+    if isinstance(value, pd.DataFrame | pd.Series):
+        value = value.to_dict()
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        value = {} if path.endswith("notes") else dict(enumerate(value))
+    if isinstance(value, dict) and value:
+        return {k: v for key in value for k, v in flat(value[key], f"{path}/{key}").items()}
+    if isinstance(value, float):
+        value = float(f"{value:.10g}") if np.isfinite(value) else str(value)
+    return {path[1:]: None if value is pd.NA or value == {} else value}
+
+
+def run(name, *arguments, **settings):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", effmod.EffmodWarning)
+        return flat(PROGRAMS[name](*arguments, **settings))
+
+
+def _arguments(function):
+    """Each argument's position (None if it has only a name) and default."""
+    return {
+        p.name: [i if p.kind == p.POSITIONAL_OR_KEYWORD else None, _default(p)]
+        for i, p in enumerate(inspect.signature(function).parameters.values())
+    }
+
+
+def _default(parameter):
+    return "required" if parameter.default is parameter.empty else repr(parameter.default)
+
+
+def interface():
+    """Every public name with its arguments, and every command with its flags."""
+    found = {}
+    for module in map(
+        import_module, ["effmod", "effmod.compat", "effmod.report", "effmod.simulation"]
+    ):
+        for name in module.__all__:
+            public, path = getattr(module, name), f"{module.__name__}.{name}"
+            plain = not callable(public) or (
+                inspect.isclass(public) and issubclass(public, Exception)
+            )
+            found[path] = {} if plain else _arguments(public)
+            for base in getattr(public, "__mro__", ()):
+                own = vars(base) if base.__module__.startswith("effmod") else ()
+                for member in (m for m in own if m[0] != "_" and not m.endswith("_request")):
+                    value = getattr(public, member)
+                    found[f"{path}.{member}"] = _arguments(value) if callable(value) else {}
+    for name, command in main.commands.items():
+        found[f"effmod {name}"] = flags = {}
+        for option in command.params:
+            for flag in option.opts:
+                flags[flag] = [None, "required" if option.required else "optional"]
+                for choice in getattr(option.type, "choices", ()):
+                    flags[f"{flag} {choice}"] = [None, "optional"]
+    return found
+
+
+if __name__ == "__main__":
+    record = {"interface": interface()} | {name: run(name) for name in PROGRAMS}
+    print(
+        "{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in record.items()) + "\n}"
+    )
