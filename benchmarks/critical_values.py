@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from effmod.data._types import Bools, Floats
-from effmod.inference._family import _family_of
-from effmod.inference._max_normal import MaxNormal, max_of_contrasts, max_of_deviates
+from effmod.inference.normal._family import _family_of
+from effmod.inference.normal._max_normal import MaxNormal, max_of_contrasts, max_of_deviates
 from tests.inference import normal_maxima as plain
 
 LEVELS = (0.3, 0.05, 0.01, 1e-4)

@@ -148,9 +148,9 @@ def gap():
     rows = {}
     for name, (shift, discrete, settings) in HARD_CASES.items():
         X, z = two_groups(2_000, 3_200, shift, discrete)
-        with patch("effmod.matching._assign.DENSE_CELLS", 10**9):
+        with patch("effmod.matching._assign.DENSE_ENTRIES", 10**9):
             exact = OptimalMatcher(**settings).fit(X, z)
-        with patch("effmod.matching._assign.DENSE_CELLS", 0):
+        with patch("effmod.matching._assign.DENSE_ENTRIES", 0):
             sparse = OptimalMatcher(**settings).fit(X, z)
         rows[name] = {
             "matched, exact": exact.labels_.count(),

@@ -1,6 +1,6 @@
 """The five functions of R's submax package, with its arguments, defaults and result names.
 
-Dots in names become underscores, and ``lambda`` is ``lambda_``. Results allow both
+Dots in names become underscores, and ``lambda`` is ``lambda_``. Result allow both
 ``result.maxdeviate`` and ``result["maxdeviate"]``. Missing values are NaN.
 """
 
@@ -14,16 +14,17 @@ from sklearn.utils import Bunch
 
 from effmod.data._columns import outcome_values, set_codes
 from effmod.data._errors import EffmodWarning, InputError
+from effmod.data._membership import set_membership, subgroup_columns
 from effmod.data._sets import MatchedSets, matched_sets
 from effmod.data._types import Floats
-from effmod.inference import _amplify
-from effmod.inference._bounds import separable_bound
-from effmod.inference._m_statistic import MStatistic, Psi
-from effmod.inference._scores import MScores, checked_psi
-from effmod.inference._settings import check_choice, checked_gamma
-from effmod.inference._statistic import Axis
-from effmod.inference._subgroups import Subgroups, set_membership, subgroup_columns
-from effmod.inference._submax import SubmaxTest
+from effmod.estimators._m_scores import MScores, checked_psi
+from effmod.estimators._submax import SubmaxTest
+from effmod.inference.effects import _amplify
+from effmod.inference.effects._bounds import separable_bound
+from effmod.inference.effects._m_statistic import MStatistic, Psi
+from effmod.inference.effects._statistic import Axis
+from effmod.inference.search._settings import check_choice, checked_gamma
+from effmod.inference.search._subgroups import Subgroups
 
 __all__ = ["amplify", "mscorev", "score", "separable1fc", "submax"]
 

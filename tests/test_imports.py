@@ -1,7 +1,10 @@
 """What importing effmod costs, and what it offers."""
 
+import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
+from pathlib import Path
 
 import pytest
 
@@ -34,3 +37,25 @@ def test_heavy_libraries_load_only_when_used(code, unwanted):
 def test_an_unknown_name_is_an_attribute_error():
     with pytest.raises(AttributeError, match="Submax"):
         effmod.Submax  # noqa: B018
+
+
+def test_the_import_graph_has_no_circle():
+    root = Path(effmod.__file__).parent
+    paths = {
+        ".".join(path.relative_to(root.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in root.rglob("*.py")
+    }
+    graph = {
+        module: {
+            f"{node.module}.{alias.name}" if f"{node.module}.{alias.name}" in paths else node.module
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            if isinstance(node, ast.ImportFrom)
+            for alias in node.names
+        }
+        & paths.keys()
+        for module, path in paths.items()
+    }
+    assert "effmod.report" in graph["effmod.estimators._reporting"]
+    assert len(list(TopologicalSorter(graph).static_order())) == len(paths)

@@ -9,17 +9,17 @@ from effmod.cli._matching import SET_COLUMN, check_covariates, match_cohort
 from effmod.cli._options import Options
 from effmod.cli._output import caught_warnings, check_report, show
 from effmod.cli._reading import read, study_of
+from effmod.data._arguments import check_whole
 from effmod.data._errors import InputError
-from effmod.data._study import Study
 from effmod.discovery._causal_tree import CausalTreeDiscoverer
 from effmod.discovery._factors import FactorSubgroups
-from effmod.discovery._settings import check_whole
 from effmod.discovery._split import HonestSplit
 from effmod.discovery._tree_json import MAX_LEAVES
-from effmod.honest._cross_fit import MAX_REPEATS, CrossFitDiscovery
-from effmod.honest._discovery import SubgroupDiscovery
-from effmod.inference._settings import checked_gammas
-from effmod.inference._submax import SubmaxTest
+from effmod.estimators._cross_fit import MAX_REPEATS, CrossFitDiscovery
+from effmod.estimators._discovery import SubgroupDiscovery
+from effmod.estimators._submax import SubmaxTest, settings_of
+from effmod.inference.search._settings import checked_gammas
+from effmod.study._prepare import Study
 
 #: A numeric column with more values than this is taken as continuous, not as a factor.
 MAX_NUMERIC_LEVELS = 10
@@ -51,9 +51,8 @@ def discover(
             study = study_of(table, asked, asked.covariates, matched=True)
             check_covariates(study)
         model.fit(study.X, study.y, treatment=study.treatment, matched_set=study.matched_set)
-    model.notes_ = [*about, *model.notes_]
     notes = [*about, *notes, *study.notes]
-    show(model, asked, notes, warned, title=title, **_names(study), **context)
+    show(model, asked, notes, warned, about, title=title, **_names(study), **context)
 
 
 def submax(asked: Options) -> None:
@@ -81,7 +80,7 @@ def _names(study: Study) -> dict[str, Any]:
 def _test(asked: Options, **defaults: Any) -> SubmaxTest:
     given = asked.given("null", "alternative", "scores", "alpha", "ci_alpha", "calibration")
     test = SubmaxTest(gamma=min(checked_gammas(asked.gamma), default=1.0), **defaults | given)
-    test._settings()
+    settings_of(test)
     return test
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from effmod import __version__
+from effmod._version import __version__
 from effmod.cli import _options as options
 from effmod.cli._options import Options
 from effmod.cli._terminal import for_commands, say

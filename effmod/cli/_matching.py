@@ -10,17 +10,17 @@ from effmod.cli._options import Options
 from effmod.cli._output import caught_warnings
 from effmod.cli._reading import constrained, person_id, read, study_of
 from effmod.cli._terminal import for_commands, say
+from effmod.data._arguments import check_whole
 from effmod.data._errors import InputError, counted
 from effmod.data._names import ROW_NAMES, find_column, folded, may_identify_people
 from effmod.data._sets import MAX_SET_SIZE
-from effmod.data._study import Study
-from effmod.data._write import check_output, write_table
-from effmod.discovery._settings import check_whole
+from effmod.files._write import check_output, write_table
 from effmod.matching._balance import balance_table
-from effmod.matching._covariates import read_covariates
+from effmod.matching._coded import coded_columns
 from effmod.matching._matcher import OptimalMatcher
-from effmod.report._tables import balance_cells
+from effmod.report._tables import balance_entries
 from effmod.report._text import table_lines, wrap
+from effmod.study._prepare import Study
 
 SET_COLUMN = "matched_set"
 
@@ -53,7 +53,7 @@ def match(asked: Options) -> None:
     notes = dict.fromkeys([*table.attrs["notes"], *copy.attrs["notes"], *matching.notes])
     blocks = [
         [line for note in matching.matcher.notes_ for line in wrap(note, hang="  ")],
-        list(table_lines(balance_cells(matching.balance))),
+        list(table_lines(balance_entries(matching.balance))),
         [line for note in notes for line in wrap(f"- {for_commands(note)}", hang="  ")],
         [f"Wrote {asked.output}. Analyse it with --matched-set {SET_COLUMN}."],
     ]
@@ -75,7 +75,7 @@ def match_cohort(table: pd.DataFrame, asked: Options) -> Matching:
     if not set(found.values()) <= set(covariates):
         cohort = study_of(table, asked, [*covariates, *found.values()], matched=False)
     check_covariates(cohort)
-    read_covariates(cohort.X)  # so that a bad value is named by its row in the file
+    coded_columns(cohort.X)  # so that a bad value is named by its row in the file
 
     caliper = {found.get(name, name): width for name, width in asked.caliper}
     if len(caliper) < len(asked.caliper):

@@ -3,14 +3,17 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from effmod.cli._options import Options
 from effmod.cli._terminal import for_commands, say
 from effmod.data._errors import InputError
-from effmod.data._write import check_output, write_text
+from effmod.files._write import check_output, write_text
 from effmod.report._format import printable
+from effmod.report._result import result_of
+from effmod.report._summary import Summary
 
 
 @contextmanager
@@ -35,15 +38,20 @@ def check_report(asked: Options) -> None:
 
 
 def show(
-    model: Any, asked: Options, notes: Sequence[str], warned: Sequence[str], **context: Any
+    model: Any,
+    asked: Options,
+    notes: Sequence[str],
+    warned: Sequence[str],
+    about: Sequence[str] = (),
+    **context: Any,
 ) -> None:
     """Write the report and print the result. `notes` say how the data were read."""
     notes = [for_commands(note) for note in notes]
     # JSON omits how a file was read, but what was left out belongs to the result in any format.
     left_out = [note for note in notes if note.startswith("Left out")]
-    model.notes_ = [*left_out, *model.notes_]
+    fitted = replace(result_of(model), notes=(*left_out, *about, *model.notes_))
     with caught_warnings() as later:
-        summary = model.summary(asked.gamma or None)
+        summary = Summary(fitted, asked.gamma or None)
         summary = summary.with_context(notes=notes, command=asked.command, **context)
         result = summary.to_json() if asked.json else str(summary)
         if asked.report is not None:
@@ -51,7 +59,7 @@ def show(
     for note in dict.fromkeys(notes) if asked.json else ():
         say(f"Note: {printable(note)}", err=True)
     for warning in dict.fromkeys([*warned, *later]):
-        if asked.json or warning not in model.notes_:
+        if asked.json or warning not in fitted.notes:
             say(f"Warning: {printable(warning)}", err=True)
     say(result)
     if asked.report is not None:

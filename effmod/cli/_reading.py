@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from effmod.cli._options import Options
-from effmod.data._read import read_numbered
-from effmod.data._study import Study, prepare_study
+from effmod.files._read import read_numbered
+from effmod.study._prepare import Study, prepare_study
 
 
 def read(asked: Options, *, raw: bool = False) -> pd.DataFrame:

@@ -56,8 +56,8 @@ def _encodable(text: str, encoding: str) -> str:
     }
 
     def respell(found: re.Match[str]) -> str:
-        # A cell that grows takes the room from its padding, to keep a table's columns in line.
-        cell = found[1].translate(spelled)
-        return (cell + found[2][:2]).ljust(len(found[0]))
+        # An entry that grows takes the room from its padding, to keep a table's columns in line.
+        entry = found[1].translate(spelled)
+        return (entry + found[2][:2]).ljust(len(found[0]))
 
     return re.sub(r"([^ \n]+(?: [^ \n]+)*)( *)", respell, text) if spelled else text

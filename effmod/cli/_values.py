@@ -12,12 +12,12 @@ def split(values: tuple[str, ...]) -> list[str]:
     items = []
     for value in values:
         try:
-            cells = next(csv.reader([value.strip()], skipinitialspace=True, strict=True))
+            entries = next(csv.reader([value.strip()], skipinitialspace=True, strict=True))
         except csv.Error:
             raise click.BadParameter(
                 f'{value!r} is not a list. Separate items by commas, as in age,"weight, kg".'
             ) from None
-        if not (found := [cell.strip() for cell in cells if cell.strip()]):
+        if not (found := [entry.strip() for entry in entries if entry.strip()]):
             raise click.BadParameter("the list is empty.")
         items += found
     return items

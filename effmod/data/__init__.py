@@ -1,1 +1,1 @@
-"""Matched sets, their validation, and file reading."""
+"""Matched sets, covariates and their validation."""

@@ -78,16 +78,16 @@ def outcome_values(y: Any) -> Floats:
         raise InputError(f"{kind} not supported: the outcome must be real numbers.")
     if array.dtype.kind in "biuf":
         return as_typed(array)
-    cells = pd.Series(array.ravel(), dtype=object)
-    numbers = pd.to_numeric(cells, errors="coerce")
-    words = cells[numbers.isna() & cells.notna()]
+    entries = pd.Series(array.ravel(), dtype=object)
+    numbers = pd.to_numeric(entries, errors="coerce")
+    words = entries[numbers.isna() & entries.notna()]
     if len(words):
         raise InputError(
             f"The outcome must be numeric, but it holds {some(words.unique())}. "
             "Code a binary outcome as 0 and 1."
         )
     # pandas' own parser can miss the nearest float by one unit in the last place.
-    return cells.where(cells.notna(), np.nan).to_numpy().astype(np.float64).reshape(array.shape)
+    return entries.where(entries.notna(), np.nan).to_numpy().astype(np.float64).reshape(array.shape)
 
 
 def treatment_flags(treatment: Any, treated: object = None) -> Bools:

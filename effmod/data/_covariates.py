@@ -11,7 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from effmod.data._columns import as_typed
-from effmod.data._errors import InputError, some
+from effmod.data._errors import InputError, counted, some
+from effmod.data._names import located
 from effmod.data._types import Floats, Ints
 
 #: A pandas DataFrame or a two-dimensional array.
@@ -19,7 +20,7 @@ Table: TypeAlias = Any
 
 # Means of larger values could overflow.
 _LARGEST = 1e300
-_MAX_DENSE_CELLS = 250_000_000
+_MAX_DENSE_ENTRIES = 250_000_000
 _NUMERIC_OBJECTS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
 
 
@@ -28,13 +29,15 @@ class Factor(NamedTuple):
 
     codes: Ints
     levels: tuple[str, ...]
+    #: Each level as X held it.
+    originals: tuple[Any, ...] = ()
 
 
 Covariate: TypeAlias = Floats | Factor
 
 
-class _CellTypeError(InputError, TypeError):
-    """scikit-learn expects a TypeError for a cell that is neither text nor a number."""
+class _EntryTypeError(InputError, TypeError):
+    """scikit-learn expects a TypeError for an entry that is neither text nor a number."""
 
 
 def as_table(X: Any) -> Table:
@@ -42,7 +45,7 @@ def as_table(X: Any) -> Table:
     if _is_polars(X):
         X = pd.DataFrame({name: X[name].to_numpy() for name in X.columns})
     elif sparse.issparse(X):
-        if math.prod(X.shape) > _MAX_DENSE_CELLS:
+        if math.prod(X.shape) > _MAX_DENSE_ENTRIES:
             raise InputError(
                 f"The sparse X of shape {X.shape} is too large to make dense. Pass factors as "
                 "text columns; they need no encoding."
@@ -92,11 +95,6 @@ def column_names(table: Table) -> list[str]:
     return [f"x{j}" for j in range(table.shape[1])]
 
 
-def take_rows(table: Table, rows: Ints) -> Table:
-    """The rows at the given positions."""
-    return table.take(rows, axis=0)
-
-
 def labelled_like(X: Any, values: Any, names: Any) -> Any:
     """Name the columns of `values` if X is a DataFrame, in a DataFrame of the same library."""
     if isinstance(X, pd.DataFrame):
@@ -126,27 +124,27 @@ def read_column(table: Table, position: int, name: str) -> Covariate:
     try:
         codes, found = pd.factorize(column)
     except TypeError:
-        raise _cell_error(name) from None
+        raise _entry_error(name) from None
     values = found.tolist()
-    if not isinstance(column.dtype, pd.CategoricalDtype) and set(map(type, values)) - {str}:
+    if not isinstance(column.dtype, pd.CategoricalDtype) and set(map(type, values)) - {str, bytes}:
         if all(isinstance(value, Real | Decimal | np.bool_) for value in values):
             return _finite(_objects_as_numbers(column), table, name)
         _check_text(values, name)
-    return _factor(codes, [level_text(value) for value in values])
+    return _factor(codes, values)
 
 
 def _objects_as_numbers(column: Any) -> Floats:
-    cells = np.asarray(column, dtype=object)
-    return np.where(pd.isna(cells), np.nan, cells).astype(np.float64)
+    entries = np.asarray(column, dtype=object)
+    return np.where(pd.isna(entries), np.nan, entries).astype(np.float64)
 
 
 def _finite(values: Floats, table: Table, name: str) -> Floats:
     infinite = np.abs(values) > _LARGEST
     if infinite.any():
-        rows = table.index[infinite] if hasattr(table, "index") else np.flatnonzero(infinite)
+        rows = table.index[infinite] if hasattr(table, "index") else pd.Index(*infinite.nonzero())
         raise InputError(
-            f"Column {name!r} is infinite (inf) in row {some(rows)}. "
-            "Put a finite number there, or NaN if the value is missing."
+            f"Column {name!r} is infinite (inf) in {counted(len(rows), 'row')}, at "
+            f"{located(rows)}. Put a finite number there, or NaN if the value is missing."
         )
     return values
 
@@ -156,7 +154,7 @@ def _check_text(values: list[Any], name: str) -> None:
     if any(hasattr(v, "isoformat") or hasattr(v, "to_timestamp") for v in others):
         raise _dates_error(name)
     if not all(isinstance(value, Real | Decimal | np.bool_) for value in others):
-        raise _cell_error(name)
+        raise _entry_error(name)
     if others:
         words = [value for value in values if isinstance(value, str)]
         raise InputError(
@@ -172,8 +170,8 @@ def _dates_error(name: str) -> InputError:
     )
 
 
-def _cell_error(name: str) -> InputError:
-    return _CellTypeError(
+def _entry_error(name: str) -> InputError:
+    return _EntryTypeError(
         f"Column {name!r} holds other objects: each cell of the X argument must be a string, "
         "a boolean or a number."
     )
@@ -184,14 +182,16 @@ def level_text(value: Any) -> str:
     return repr(float(value) + 0.0).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
-def _factor(codes: Ints, texts: list[str]) -> Factor:
+def _factor(codes: Ints, values: list[Any]) -> Factor:
     """Sort the levels, so that nothing depends on row order or on how a factor was stored."""
-    levels = sorted(set(texts))
+    texts = [level_text(value) for value in values]
+    levels, originals = sorted(set(texts)), dict(zip(texts, values, strict=True))
     numbers = _spelled_numbers(levels)
     if numbers is not None:
         levels = [levels[i] for i in np.argsort(numbers, kind="stable")]
     position = {level: i for i, level in enumerate(levels)}
-    return Factor(np.array([*(position[text] for text in texts), -1])[codes], tuple(levels))
+    codes = np.array([*(position[text] for text in texts), -1])[codes]
+    return Factor(codes, tuple(levels), tuple(map(originals.get, levels)))
 
 
 def _spelled_numbers(levels: Any) -> Floats | None:
@@ -207,11 +207,16 @@ def as_factor(column: Covariate) -> Factor:
     if isinstance(column, Factor):
         return column
     codes, found = pd.factorize(column)
-    return _factor(codes, [level_text(value) for value in found.tolist()])
+    return _factor(codes, found.tolist())
 
 
-def as_numbers(column: Covariate, name: str) -> Floats:
-    """The values of a column that was numeric at fit, however it is stored now."""
+def read_again(table: Table, position: int, name: str, levels: tuple[str, ...] | None) -> Covariate:
+    """Read a column as it was at fit: a factor with these levels, or else numbers."""
+    column = read_column(table, position, name)
+    return _as_numbers(column, name) if levels is None else _as_levels(column, name, levels)
+
+
+def _as_numbers(column: Covariate, name: str) -> Floats:
     if not isinstance(column, Factor):
         return column
     numbers = _spelled_numbers([{"False": "0", "True": "1"}.get(v, v) for v in column.levels])
@@ -223,8 +228,7 @@ def as_numbers(column: Covariate, name: str) -> Floats:
     return np.append(numbers, np.nan)[column.codes]
 
 
-def as_levels(column: Covariate, name: str, known: tuple[str, ...]) -> Factor:
-    """The levels of a column that was a factor at fit, however it is stored now."""
+def _as_levels(column: Covariate, name: str, known: tuple[str, ...]) -> Factor:
     if isinstance(column, Factor):
         return column
     factor = as_factor(column)

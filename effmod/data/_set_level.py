@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from effmod.data._columns import check_aligned, set_codes
-from effmod.data._covariates import Factor, Table, column_names, read_column, take_rows
+from effmod.data._covariates import Factor, Table, column_names, read_column
 from effmod.data._errors import InputError
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Floats, Ints
@@ -37,7 +37,7 @@ def set_level_by_label(table: Table, names: list[str], matched_set: Any) -> tupl
 
 
 def _reduce(table: Table, names: list[str], rows: Ints, offsets: Ints) -> Table:
-    reduced = take_rows(table, rows[offsets[:-1]])
+    reduced = table.take(rows[offsets[:-1]], axis=0)
     changed = {}
     for j, name in enumerate(names):
         column = read_column(table, j, name)

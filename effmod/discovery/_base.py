@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from effmod.data._arguments import check_whole, random_stream
 from effmod.data._covariates import Covariate, as_table, column_names, labelled_like, read_column
 from effmod.data._errors import InputError
 from effmod.data._honesty import fingerprint
@@ -17,8 +18,7 @@ from effmod.discovery._bins import Binned, Step, bin_column, build_tree
 from effmod.discovery._grow import Limits, grow
 from effmod.discovery._prune import cross_validated_steps, with_min_leaves
 from effmod.discovery._response import scaled_ranks, standardized, tied_differences
-from effmod.discovery._settings import check_whole, random_stream
-from effmod.discovery._tree import SubgroupTree, covariate_tags
+from effmod.discovery._tree import SubgroupTree, covariate_tags, plain_tree
 from effmod.discovery._tree_json import MAX_LEAVES
 
 MAX_FOLDS = 100
@@ -50,7 +50,7 @@ class NodeTransformer(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
         Returns a DataFrame with the rules as column names for a DataFrame, else an array.
         """
         leaves = self.apply(X, matched_set)
-        members = self.tree_._output(leaves).astype(np.int32)
+        members = plain_tree(self.tree_).output(leaves).astype(np.int32)
         return labelled_like(X, members, self.get_feature_names_out())
 
     def fit_transform(
@@ -64,10 +64,10 @@ class NodeTransformer(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
         """The rule of each node but the root."""
         check_is_fitted(self, "tree_")
         names = dict(zip(input_names(self), input_names(self, input_features), strict=True))
-        tree = self.tree_
+        tree = plain_tree(self.tree_)
         if input_features is not None and set(tree.features_used) <= set(names):
-            tree = tree._renamed(names)
-        return np.array(tree._rules()[1:], dtype=object)
+            tree = tree.renamed(names)
+        return np.array(tree.rules()[1:], dtype=object)
 
     def __sklearn_tags__(self) -> Any:
         tags = covariate_tags(super().__sklearn_tags__())
@@ -113,15 +113,7 @@ class TreeDiscoverer(NodeTransformer):
     def fit(self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None) -> Self:
         """Grow the tree on all the given sets, which then cannot also test it.
 
-        Parameters
-        ----------
-        X : table
-            Covariates, with a row per set or a row per person.
-        y : array-like
-            With a row per set, the treated-minus-control differences, or the outcomes with the
-            treated first and NaN for padding. With a row per person, the outcomes.
-        treatment, matched_set : array-like, optional
-            With a row per person, who was treated and each row's set.
+        The arguments are those of `SubgroupDiscovery.fit`.
         """
         if self.target not in ("rank", "difference"):
             raise InputError(f"target must be 'rank' or 'difference'; got {self.target!r}.")
@@ -144,7 +136,7 @@ class TreeDiscoverer(NodeTransformer):
         steps = self._find_steps(columns, values, response) if splittable else {}
         self.tree_ = build_tree(steps, (fingerprint(sets),))
 
-        leaves = self.tree_._leaves(values, sets.n_sets)
+        leaves = plain_tree(self.tree_).leaves(values, sets.n_sets)
         sizes = np.bincount(leaves).clip(min=1)
         self._leaf_differences = np.bincount(leaves, sets.differences()) / sizes
         self._leaf_ranks = np.bincount(leaves, ranks) / sizes
@@ -152,19 +144,11 @@ class TreeDiscoverer(NodeTransformer):
         return self
 
     def apply(self, X: Any, matched_set: Any = None) -> Ints:
-        """Each row's leaf, as its position in ``tree_.nodes``.
-
-        Parameters
-        ----------
-        X : table
-            Covariates, with the columns seen in `fit`.
-        matched_set : array-like, optional
-            Each row's set. The members of a set then go together, by the set's covariates.
-        """
+        """Each row's leaf, as its position in ``tree_.nodes``; see `SubgroupTree.apply`."""
         check_is_fitted(self, "tree_")
         table = as_table(X)
         validate_data(self, table, reset=False, skip_check_array=True)
-        return self.tree_._route(table, input_names(self), matched_set)
+        return plain_tree(self.tree_).route(table, input_names(self), matched_set)
 
     def predict(self, X: Any, matched_set: Any = None) -> Floats:
         """The mean difference in each row's leaf, among the sets that grew the tree.
@@ -204,21 +188,26 @@ def _whole_sets(X: Any, y: Any, treatment: Any, matched_set: Any) -> MatchedSets
         raise
 
 
-def pruned_steps(
-    columns: list[Binned],
-    response: Floats,
-    limits: Limits,
-    cv: int,
-    random_state: Any,
-    n_holdout: int | None = None,
-) -> dict[int, Step]:
-    """Grow and prune by least squares or, given `n_holdout`, by the honest criterion."""
-    limits = Limits(*map(int, limits))
-    if limits.min_leaves == limits.max_leaves:
-        ones = np.ones(len(response), dtype=np.intp)
-        return dict(enumerate(grow(columns, response, ones, 0, limits, n_holdout).steps))
-    n_folds = min(int(cv), len(response))
-    folds = random_stream(random_state, "fold").permutation(len(response)) % n_folds
-    grown = grow(columns, response, folds, n_folds, limits, n_holdout)
-    kept = with_min_leaves(cross_validated_steps(grown, n_holdout), limits.min_leaves)
-    return {t: grown.steps[t] for t in kept}
+class PrunedDiscoverer(TreeDiscoverer):
+    """Grows and prunes by least squares or, given the holdout's size, by the honest criterion."""
+
+    cv: int
+
+    def _prepare(self) -> None:
+        check_whole("cv", self.cv, 2, MAX_FOLDS)
+
+    def _holdout_size(self, n_sets: int) -> int | None:
+        return None
+
+    def _find_steps(self, columns: list[Binned], values: Any, response: Floats) -> dict[int, Step]:
+        n_holdout = self._holdout_size(len(response))
+        fewest = max(self.min_sets_leaf, 2 if n_holdout else 1)
+        limits = Limits(int(self.min_leaves), int(self.max_leaves), int(fewest))
+        if limits.min_leaves == limits.max_leaves:
+            ones = np.ones(len(response), dtype=np.intp)
+            return dict(enumerate(grow(columns, response, ones, 0, limits, n_holdout).steps))
+        n_folds = min(int(self.cv), len(response))
+        folds = random_stream(self.random_state, "fold").permutation(len(response)) % n_folds
+        grown = grow(columns, response, folds, n_folds, limits, n_holdout)
+        kept = with_min_leaves(cross_validated_steps(grown, n_holdout), limits.min_leaves)
+        return {t: grown.steps[t] for t in kept}

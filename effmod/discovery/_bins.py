@@ -12,7 +12,7 @@ from effmod.discovery._rules import Column, Split
 from effmod.discovery._tree import SubgroupTree
 
 MAX_BINS = 256
-MAX_LEVELS = 1_000
+_MOST_LEVELS = 1_000
 # A level with fewer sets is pooled with the other rare ones, so an id column has one bin.
 FEWEST_SETS_LEVEL = 5
 
@@ -99,7 +99,7 @@ def _round_quantile_ends(ordered: Floats, ends: Ints) -> Ints:
 
 def _bin_factor(name: str, factor: Factor, fewest: int) -> Binned:
     counts = np.bincount(factor.codes + 1, minlength=len(factor.levels) + 1)
-    commonest = np.argsort(-counts[1:], kind="stable")[:MAX_LEVELS]
+    commonest = np.argsort(-counts[1:], kind="stable")[:_MOST_LEVELS]
     kept = np.sort(commonest[counts[1:][commonest] >= fewest])
     bins = np.full(len(factor.levels) + 1, len(kept), dtype=np.int16)
     bins[kept], bins[-1] = np.arange(len(kept)), len(kept) + 1

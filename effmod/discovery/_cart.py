@@ -2,15 +2,10 @@
 
 from typing import Any
 
-from effmod.data._covariates import Covariate
-from effmod.data._types import Floats
-from effmod.discovery._base import MAX_FOLDS, TreeDiscoverer, pruned_steps
-from effmod.discovery._bins import Binned, Step
-from effmod.discovery._grow import Limits
-from effmod.discovery._settings import check_whole
+from effmod.discovery._base import PrunedDiscoverer
 
 
-class CARTDiscoverer(TreeDiscoverer):
+class CARTDiscoverer(PrunedDiscoverer):
     """Find subgroups with a regression tree, pruned at the least cross-validated error.
 
     On numeric columns it grows and prunes the tree of scikit-learn's `DecisionTreeRegressor`,
@@ -63,12 +58,3 @@ class CARTDiscoverer(TreeDiscoverer):
         self.min_sets_leaf = min_sets_leaf
         self.cv = cv
         self.random_state = random_state
-
-    def _prepare(self) -> None:
-        check_whole("cv", self.cv, 2, MAX_FOLDS)
-
-    def _find_steps(
-        self, columns: list[Binned], values: dict[str, Covariate], response: Floats
-    ) -> dict[int, Step]:
-        limits = Limits(self.min_leaves, self.max_leaves, self.min_sets_leaf)
-        return pruned_steps(columns, response, limits, self.cv, self.random_state)

@@ -8,6 +8,7 @@ from sklearn import config_context
 from sklearn.base import clone
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
+from effmod.data._arguments import fill_in, random_stream, resolve_seed
 from effmod.data._covariates import Covariate, Factor
 from effmod.data._errors import InputError
 from effmod.data._types import Floats, Ints
@@ -15,7 +16,6 @@ from effmod.discovery._base import TreeDiscoverer
 from effmod.discovery._bins import Binned, Step
 from effmod.discovery._prune import collapse_costs, with_min_leaves
 from effmod.discovery._response import standardized
-from effmod.discovery._settings import fill_in, random_stream, resolve_seed
 
 
 class CATEDiscoverer(TreeDiscoverer):
@@ -31,14 +31,8 @@ class CATEDiscoverer(TreeDiscoverer):
     ----------
     estimator : EconML estimator, optional
         Anything with ``fit(Y, T, X=X)`` and ``effect(X)``; by default a causal forest.
-    target : {"rank", "difference"}, default="rank"
-        Fit to the ranks of the sets' differences, or to the differences themselves.
-    min_leaves : int, default=2
-        Keep the best splits up to this many leaves, even if pruning would drop them.
-    max_leaves : int, default=16
-        Stop growing at this many leaves; at most 257.
-    min_sets_leaf : int, default=20
-        The fewest sets in a leaf.
+    target, min_leaves, max_leaves, min_sets_leaf
+        As for `CARTDiscoverer`.
     min_gain : float, default=0.05
         Prune until each split explains this share of the variance of the estimated effects.
     random_state : int, optional

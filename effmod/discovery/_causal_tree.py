@@ -2,15 +2,11 @@
 
 from typing import Any
 
-from effmod.data._covariates import Covariate
-from effmod.data._types import Floats
-from effmod.discovery._base import MAX_FOLDS, TreeDiscoverer, pruned_steps
-from effmod.discovery._bins import Binned, Step
-from effmod.discovery._grow import Limits
-from effmod.discovery._settings import check_whole
+from effmod.data._arguments import check_whole
+from effmod.discovery._base import PrunedDiscoverer
 
 
-class CausalTreeDiscoverer(TreeDiscoverer):
+class CausalTreeDiscoverer(PrunedDiscoverer):
     """Find subgroups with Athey and Imbens's honest causal tree.
 
     Growing and cross-validated pruning both maximise
@@ -22,15 +18,8 @@ class CausalTreeDiscoverer(TreeDiscoverer):
 
     Parameters
     ----------
-    target : {"rank", "difference"}, default="rank"
-        Grow on the ranks of the sets' differences, which withstands heavy tails, or on the
-        differences themselves, as Lee, Small and Dominici do.
-    min_leaves : int, default=2
-        Keep the best splits up to this many leaves, even if pruning would drop them.
-    max_leaves : int, default=16
-        Stop growing at this many leaves; at most 257.
-    min_sets_leaf : int, default=20
-        The fewest sets in a leaf. A leaf needs two in any case, to have a variance.
+    target, min_leaves, max_leaves, min_sets_leaf
+        As for `CARTDiscoverer`. A leaf needs two sets in any case, to have a variance.
     cv : int, default=5
         The number of folds for pruning.
     n_holdout : int, optional
@@ -77,13 +66,9 @@ class CausalTreeDiscoverer(TreeDiscoverer):
         self.random_state = random_state
 
     def _prepare(self) -> None:
-        check_whole("cv", self.cv, 2, MAX_FOLDS)
+        super()._prepare()
         if self.n_holdout is not None:
             check_whole("n_holdout", self.n_holdout, 1)
 
-    def _find_steps(
-        self, columns: list[Binned], values: dict[str, Covariate], response: Floats
-    ) -> dict[int, Step]:
-        limits = Limits(self.min_leaves, self.max_leaves, max(self.min_sets_leaf, 2))
-        n_holdout = self.n_holdout or len(response)
-        return pruned_steps(columns, response, limits, self.cv, self.random_state, n_holdout)
+    def _holdout_size(self, n_sets: int) -> int:
+        return self.n_holdout or n_sets

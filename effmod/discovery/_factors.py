@@ -10,20 +10,19 @@ from effmod.data._columns import check_aligned, set_codes
 from effmod.data._covariates import (
     Factor,
     as_factor,
-    as_levels,
-    as_numbers,
     as_table,
     column_names,
     labelled_like,
+    read_again,
     read_column,
-    take_rows,
 )
 from effmod.data._errors import InputError
 from effmod.data._honesty import record_planned
+from effmod.data._membership import MAX_SUBGROUPS
 from effmod.discovery._base import input_names
+from effmod.discovery._nodes import ROOT_NAME
 from effmod.discovery._rules import made_unique, quoted
-from effmod.discovery._tree import ROOT_NAME, covariate_tags
-from effmod.inference._subgroups import MAX_SUBGROUPS
+from effmod.discovery._tree import covariate_tags
 
 
 class FactorSubgroups(TransformerMixin, BaseEstimator):
@@ -70,7 +69,7 @@ class FactorSubgroups(TransformerMixin, BaseEstimator):
         validate_data(self, table, skip_check_array=True)
         if matched_set is not None:
             check_aligned(X=table, matched_set=matched_set)
-            table = take_rows(table, np.flatnonzero(set_codes(matched_set)[0] >= 0))
+            table = table.take(np.flatnonzero(set_codes(matched_set)[0] >= 0), axis=0)
         if not len(table):
             raise InputError("There are no rows to find levels in: found 0 sample(s).")
         names = column_names(table)
@@ -97,11 +96,8 @@ class FactorSubgroups(TransformerMixin, BaseEstimator):
         validate_data(self, table, reset=False, skip_check_array=True)
         members = [np.ones(len(table), dtype=bool)] if self.include_all else []
         for j, (name, levels) in enumerate(zip(input_names(self), self.levels_, strict=True)):
-            column = read_column(table, j, name)
-            if self._numeric[j]:
-                factor = as_factor(as_numbers(column, name))
-            else:
-                factor = as_levels(column, name, tuple(v for v in levels if v is not None))
+            known = None if self._numeric[j] else tuple(v for v in levels if v is not None)
+            factor = as_factor(read_again(table, j, name, known))
             code_of = {level: code for code, level in enumerate([None, *factor.levels], start=-1)}
             members += [factor.codes == code_of.get(level, -2) for level in levels]
         columns = np.array(members).T

@@ -11,9 +11,9 @@ import numpy as np
 
 from effmod.data._types import Floats, Ints
 from effmod.discovery._bins import Binned, Step
-from effmod.discovery._histograms import TIE, Cells, Layout, best_splits, first_best, pool
+from effmod.discovery._histograms import TIE, Batches, Layout, best_splits, first_best, pool
 
-# Cells are handled in blocks of about this many numbers, which bounds the memory.
+# Batches are handled in blocks of about this many numbers, which bounds the memory.
 _BLOCK = 500_000
 
 
@@ -48,20 +48,20 @@ def grow(
     Ties go to the first column. With no folds, `folds` must hold only ones.
     """
     layout = Layout(columns)
-    cells = pool(layout, response, folds)
+    batches = pool(layout, response, folds)
     n_trees, trees = n_folds + 1, np.arange(n_folds + 1)
     n_sums = 3 if n_holdout or layout.wide_factors else 2
     shape = (n_sums, n_trees, layout.n_bins)
     size = max(_BLOCK // (n_trees * len(layout.segments)), 4096)
-    blocks = [slice(start, start + size) for start in range(0, len(cells.folds), size)]
+    blocks = [slice(start, start + size) for start in range(0, len(batches.folds), size)]
 
     sums = np.empty((n_sums, limits.max_leaves, n_trees, layout.n_bins))
-    sums[:, 0] = _root_histograms(cells, blocks, shape)
+    sums[:, 0] = _root_histograms(batches, blocks, shape)
     n_sets = np.tile(sums[0, 0, :, layout.span(0)].sum(axis=1), 2)
     penalty = 1 / n_sets + 1 / n_holdout if n_holdout else None
     gains = np.full((n_trees, limits.max_leaves), -np.inf)
     cuts, larger_left = np.zeros(gains.shape, dtype=np.intp), np.zeros(gains.shape, dtype=bool)
-    slot_of = np.zeros((n_trees, len(cells.folds)), dtype=np.int16)
+    slot_of = np.zeros((n_trees, len(batches.folds)), dtype=np.int16)
     children = np.concatenate([sums[:, 0], sums[:, 0]], axis=1)
     slots: Ints = np.zeros(n_trees, dtype=np.intp)
     taken: list[Ints] = []
@@ -89,12 +89,12 @@ def grow(
         smaller = np.zeros(shape)
         chosen = taken[-1].astype(np.int16)[:, None]
         for block in blocks:
-            tree, cell = np.nonzero(slot_of[:, block] == chosen)
-            cell += block.start
-            right = ~left[tree, cells.bins[cell, segment[tree]]]
-            slot_of[tree[right], cell[right]] = t + 1
-            counted = (right == keep_left[tree]) & (cells.folds[cell] != tree)
-            smaller += cells.histograms(cell[counted], tree[counted], shape)
+            tree, batch = np.nonzero(slot_of[:, block] == chosen)
+            batch += block.start
+            right = ~left[tree, batches.bins[batch, segment[tree]]]
+            slot_of[tree[right], batch[right]] = t + 1
+            counted = (right == keep_left[tree]) & (batches.folds[batch] != tree)
+            smaller += batches.histograms(batch[counted], tree[counted], shape)
         on_left = np.where(keep_left[:, None], parent - smaller, smaller)
         children = np.concatenate([on_left, parent - on_left], axis=1)
         sums[:, slots, trees], sums[:, t + 1] = on_left, children[:, n_trees:]
@@ -102,15 +102,15 @@ def grow(
     history = np.array(taken, dtype=np.intp).reshape(len(taken), n_trees)
     nodes = [_split_nodes(row) for row in history.T.tolist()]
     steps = [_step(layout, node, *made) for node, made in zip(nodes[-1], full_tree, strict=True)]
-    by_step = _sums_by_step(cells, slot_of[:-1], history[:, :-1])
+    by_step = _sums_by_step(batches, slot_of[:-1], history[:, :-1])
     return Grown(steps, nodes, np.reshape(taken_gains, history.shape).T, *by_step)
 
 
-def _root_histograms(cells: Cells, blocks: list[slice], shape: tuple[int, int, int]) -> Floats:
+def _root_histograms(batches: Batches, blocks: list[slice], shape: tuple[int, int, int]) -> Floats:
     by_fold = np.zeros((shape[0], shape[1] + 1, shape[2]))
-    index = np.arange(len(cells.folds))
+    index = np.arange(len(batches.folds))
     for block in blocks:
-        by_fold += cells.histograms(index[block], cells.folds[block], by_fold.shape)
+        by_fold += batches.histograms(index[block], batches.folds[block], by_fold.shape)
     return by_fold.sum(axis=1, keepdims=True) - by_fold[:, :-1]
 
 
@@ -134,13 +134,13 @@ def _step(layout: Layout, node: int, segment: int, left: np.ndarray, counts: Flo
     return Step(node, binned, left, counts)
 
 
-def _sums_by_step(cells: Cells, slot_of: Ints, history: Ints) -> tuple[Floats, Floats]:
+def _sums_by_step(batches: Batches, slot_of: Ints, history: Ints) -> tuple[Floats, Floats]:
     """Add up the leaves of each fold's tree, undoing the steps from the last."""
     n_steps, n_folds = history.shape
     leaves = np.empty((3, n_folds, 2 * n_steps + 2))
     for fold, slots in enumerate(slot_of):
-        index = 2 * slots + (cells.folds == fold)
-        leaves[:, fold] = [np.bincount(index, w, leaves.shape[2]) for w in cells.sums]
+        index = 2 * slots + (batches.folds == fold)
+        leaves[:, fold] = [np.bincount(index, w, leaves.shape[2]) for w in batches.sums]
     leaves = leaves.reshape(3, n_folds, n_steps + 1, 2)
     folds, sides = np.arange(n_folds), np.empty((3, n_folds, n_steps, 3, 2))
     for t in reversed(range(n_steps)):

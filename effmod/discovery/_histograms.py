@@ -63,23 +63,23 @@ class Layout:
         return left
 
 
-class Cells(NamedTuple):
+class Batches(NamedTuple):
     """Sets pooled by fold and bins."""
 
-    bins: Ints  # (cells, segments), as positions in the layout
+    bins: Ints  # (batches, segments), as positions in the layout
     folds: Ints
     sums: Floats  # the count, the sum of the response and the sum of its squares
 
-    def histograms(self, cells: Ints, owners: Ints, shape: tuple[int, int, int]) -> Floats:
-        """The sums of the given cells, by (kind of sum, owner, bin)."""
+    def histograms(self, batches: Ints, owners: Ints, shape: tuple[int, int, int]) -> Floats:
+        """The sums of the given batches, by (kind of sum, owner, bin)."""
         n_sums, n_owners, n_bins = shape
-        index = (self.bins.take(cells, axis=0) + (owners * n_bins)[:, None]).ravel()
-        weights = self.sums[:n_sums].take(cells, axis=1).repeat(self.bins.shape[1], axis=1)
+        index = (self.bins.take(batches, axis=0) + (owners * n_bins)[:, None]).ravel()
+        weights = self.sums[:n_sums].take(batches, axis=1).repeat(self.bins.shape[1], axis=1)
         sums = [np.bincount(index, w, n_owners * n_bins) for w in weights]
         return np.array(sums, dtype=np.float64).reshape(shape)
 
 
-def pool(layout: Layout, response: Floats, folds: Ints) -> Cells:
+def pool(layout: Layout, response: Floats, folds: Ints) -> Batches:
     """Pool the sets that no split can part, where the covariates have few patterns."""
     columns = [binned for binned, shift in layout.segments if not shift]
     sizes = [int(folds.max()) + 1, *(binned.n_bins for binned in columns)]
@@ -99,7 +99,7 @@ def pool(layout: Layout, response: Floats, folds: Ints) -> Cells:
     for j, (binned, shift) in enumerate(layout.segments):
         own = (codes_of[binned] + 1) % binned.n_bins if shift else codes_of[binned]
         bins[:, j] = own.astype(narrow) + int(layout.starts[j])
-    return Cells(bins, folds, sums)
+    return Batches(bins, folds, sums)
 
 
 def variance(sums: Floats) -> Floats:

@@ -8,10 +8,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.model_selection import BaseCrossValidator
 
+from effmod.data._arguments import is_whole, random_stream
 from effmod.data._columns import check_aligned, set_codes
 from effmod.data._errors import InputError, counted
 from effmod.data._types import Ints
-from effmod.discovery._settings import is_whole, random_stream
 
 
 class HonestSplit(BaseCrossValidator, BaseEstimator):

@@ -1,32 +1,16 @@
-"""A tree of subgroups, as plain rules."""
+"""The tree of subgroups, as a transformer."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from effmod.data._covariates import (
-    Covariate,
-    Table,
-    as_levels,
-    as_numbers,
-    as_table,
-    column_names,
-    has_names,
-    labelled_like,
-    read_column,
-)
-from effmod.data._errors import InputError, some
-from effmod.data._honesty import record_output
-from effmod.data._set_level import set_level_by_label
-from effmod.data._types import Bools, Ints
-from effmod.discovery._rules import Column, Region, Split, made_unique, rule_text
-from effmod.discovery._tree_json import dump_tree, load_tree
-
-ROOT_NAME = "everyone"
+from effmod.data._covariates import as_table, column_names, labelled_like
+from effmod.data._types import Ints
+from effmod.discovery._nodes import Tree
+from effmod.discovery._rules import Column, Split
+from effmod.discovery._tree_json import load_tree
 
 
 class SubgroupTree(TransformerMixin, BaseEstimator):
@@ -63,19 +47,19 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
         splits: tuple[Split | None, ...] = (None,),
         grown_on: tuple[bytes, ...] = (),
     ) -> None:
-        self.columns = columns  # those split on, by name
-        self.splits = splits  # in preorder, with None for a leaf
-        self.grown_on = grown_on  # fingerprints of outcomes that cannot test this tree
+        self.columns = columns
+        self.splits = splits
+        self.grown_on = grown_on
 
     @property
     def n_leaves(self) -> int:
         """The number of leaves."""
-        return (len(self.splits) + 1) // 2
+        return plain_tree(self).n_leaves
 
     @property
     def features_used(self) -> list[str]:
         """The names of the covariates that the tree splits on, from the root down."""
-        return list(dict.fromkeys(split.column for split in self.splits if split))
+        return plain_tree(self).features_used
 
     @property
     def nodes(self) -> pd.DataFrame:
@@ -84,20 +68,7 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
         The columns are ``parent`` (-1 for the root), ``depth``, ``is_leaf``, ``condition`` (the
         last split alone) and ``rule`` (all the splits, merged).
         """
-        parents, depths, conditions = self._parents(), [0], [ROOT_NAME]
-        columns, regions = {column.name: column for column in self.columns}, self._regions()
-        for node, parent in enumerate(parents[1:], start=1):
-            split = self.splits[parent]
-            assert split is not None
-            name = split.column
-            alone = Region().cut(split, node == parent + 1)
-            # Levels and missing values that an earlier split sent elsewhere would only mislead.
-            region = replace(regions[node][name], low=alone.low, high=alone.high)
-            conditions.append(rule_text({name: region}, columns))
-            depths.append(depths[parent] + 1)
-        table = {"parent": parents, "depth": depths, "is_leaf": [not s for s in self.splits]}
-        frame = pd.DataFrame({**table, "condition": conditions, "rule": self._rules()})
-        return frame.rename_axis("node")
+        return plain_tree(self).nodes()
 
     def apply(self, X: Any, matched_set: Any = None) -> Ints:
         """Each row's leaf, as its position in `nodes`.
@@ -110,18 +81,20 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
             Each row's set. The members of a set then go together, by the set's covariates.
         """
         table = as_table(X)
-        return self._route(table, column_names(table), matched_set)
+        return plain_tree(self).route(table, column_names(table), matched_set)
 
     def membership(self, X: Any, matched_set: Any = None) -> Any:
         """Whether each row is in each node but the root; the arguments are those of `apply`.
 
         Returns a DataFrame with the rules as column names for a DataFrame, else an array.
         """
-        return labelled_like(X, self._output(self.apply(X, matched_set)), self._rules()[1:])
+        return labelled_like(
+            X, plain_tree(self).output(self.apply(X, matched_set)), plain_tree(self).rules()[1:]
+        )
 
     def to_json(self) -> str:
         """The tree as JSON text, to register it before it is tested."""
-        return dump_tree(self.columns, self.splits, self._parents())
+        return plain_tree(self).to_json()
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
@@ -135,13 +108,13 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
         The splits stay as they are, and `y` and `treatment` are not read.
         """
         table = as_table(X)
-        values, _ = self._read(table, column_names(table), matched_set)
-        self._output_names = self._covering(values)._rules()[1:]
+        values, _ = plain_tree(self).read(table, column_names(table), matched_set)
+        self._output_names = plain_tree(self).covering(values).rules()[1:]
         return self
 
     def transform(self, X: Any, matched_set: Any = None) -> Any:
         """A 0/1 column for each node but the root; the arguments are those of `apply`."""
-        members = self._output(self.apply(X, matched_set))
+        members = plain_tree(self).output(self.apply(X, matched_set))
         return labelled_like(X, members.astype(np.int32), self.get_feature_names_out())
 
     def fit_transform(
@@ -152,7 +125,9 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
         """The rule of each node but the root."""
-        return np.array(getattr(self, "_output_names", None) or self._rules()[1:], dtype=object)
+        return np.array(
+            getattr(self, "_output_names", None) or plain_tree(self).rules()[1:], dtype=object
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = covariate_tags(super().__sklearn_tags__())
@@ -171,7 +146,10 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
         return f"SubgroupTree(n_leaves={self.n_leaves}, features_used={self.features_used})"
 
     def __str__(self) -> str:
-        columns, regions = {column.name: column for column in self.columns}, self._regions()
+        columns, regions = (
+            {column.name: column for column in self.columns},
+            plain_tree(self).regions(),
+        )
         lines = []
         for node, (parent, depth, _, condition, _) in enumerate(self.nodes.to_numpy()):
             split, also = self.splits[parent] if node else None, []
@@ -184,88 +162,10 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
             lines.append("  " * depth + condition + (f"  [+ {', '.join(also)}]" if also else ""))
         return "\n".join(lines)
 
-    def _parents(self) -> list[int]:
-        parents, pending = [], [-1]
-        for node, split in enumerate(self.splits):
-            parents.append(pending.pop())
-            pending += [node, node] if split else []
-        return parents
 
-    def _regions(self) -> list[dict[str, Region]]:
-        regions: list[dict[str, Region]] = [{}]
-        for node, parent in enumerate(self._parents()[1:], start=1):
-            split = self.splits[parent]
-            assert split is not None
-            region = regions[parent].get(split.column, Region()).cut(split, node == parent + 1)
-            regions.append({**regions[parent], split.column: region})
-        return regions
-
-    def _rules(self) -> list[str]:
-        columns = {column.name: column for column in self.columns}
-        return made_unique([ROOT_NAME, *(rule_text(r, columns) for r in self._regions()[1:])])
-
-    def _read(
-        self, table: Table, names: Sequence[str], matched_set: Any = None
-    ) -> tuple[dict[str, Covariate], Ints | None]:
-        """The columns split on; with set labels, at set level and with each row's set."""
-        used = [column.name for column in self.columns]
-        if absent := [name for name in used if name not in names]:
-            hint = "" if has_names(table) else " Pass a DataFrame with named columns."
-            raise InputError(f"X lacks the column {some(absent)}, which the tree splits on.{hint}")
-        positions, set_of_row = [names.index(name) for name in used], None
-        if matched_set is not None:
-            table, set_of_row = set_level_by_label(table.take(positions, axis=1), used, matched_set)
-            positions = list(range(len(used)))
-        values: dict[str, Covariate] = {}
-        for position, column in zip(positions, self.columns, strict=True):
-            found = read_column(table, position, column.name)
-            if column.kind == "factor":
-                values[column.name] = as_levels(found, column.name, column.levels)
-            else:
-                values[column.name] = as_numbers(found, column.name)
-        return values, set_of_row
-
-    def _route(self, table: Table, names: Sequence[str], matched_set: Any = None) -> Ints:
-        values, set_of_row = self._read(table, names, matched_set)
-        if set_of_row is None:
-            return self._leaves(values, len(table))
-        return self._leaves(values, int(set_of_row.max(initial=-1)) + 1)[set_of_row]
-
-    def _leaves(self, values: dict[str, Covariate], n_rows: int) -> Ints:
-        leaves, pending = np.empty(n_rows, dtype=np.intp), [np.arange(n_rows)]
-        for node, split in enumerate(self.splits):
-            rows = pending.pop()
-            if split is None:
-                leaves[rows] = node
-            else:
-                left = split.goes_left(values[split.column], rows)
-                pending += [rows.compress(~left), rows.compress(left)]
-        return leaves
-
-    def _members(self, leaves: Ints) -> Bools:
-        within = np.eye(len(self.splits), dtype=bool)
-        for node, parent in enumerate(self._parents()[1:], start=1):
-            within[node] |= within[parent]
-        return within[:, 1:].take(leaves, axis=0)
-
-    def _output(self, leaves: Ints) -> Bools:
-        """Node columns on their way to the user, noted for the honesty guard."""
-        members = self._members(leaves)
-        record_output(self.grown_on, members)
-        return members
-
-    def _covering(self, values: dict[str, Covariate]) -> "SubgroupTree":
-        """The same splits, worded so that the rules are exact for these values too."""
-        columns = tuple(column.covering(values[column.name]) for column in self.columns)
-        return SubgroupTree(columns=columns, splits=self.splits, grown_on=self.grown_on)
-
-    def _renamed(self, names: dict[str, str]) -> "SubgroupTree":
-        columns = [replace(column, name=names[column.name]) for column in self.columns]
-        return SubgroupTree(
-            columns=tuple(sorted(columns, key=lambda column: column.name)),
-            splits=tuple(s and replace(s, column=names[s.column]) for s in self.splits),
-            grown_on=self.grown_on,
-        )
+def plain_tree(tree: SubgroupTree) -> Tree:
+    """The rules alone, which no later `set_params` or `fit` can change."""
+    return Tree(tree.columns, tree.splits, tree.grown_on)
 
 
 def covariate_tags(tags: Any) -> Any:

@@ -1,1 +1,1 @@
-"""Scores, bounds under hidden bias and the submax test."""
+"""The numerics of the test, with no scikit-learn."""

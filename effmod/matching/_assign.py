@@ -16,7 +16,7 @@ from effmod.data._types import Floats, Ints
 from effmod.matching._graph import N_NEIGHBOURS, candidate_pairs
 from effmod.matching._problem import Subjects
 
-DENSE_CELLS = 25_000_000
+DENSE_ENTRIES = 25_000_000
 MAX_EDGES = 20_000_000
 MAX_PAIRS = 10**12
 
@@ -26,7 +26,7 @@ def check_size(n_treated: int, n_available: int, n_controls: int) -> None:
     turns = min(n_controls, n_available)
     n_rows = n_treated * turns
     seekers = min(n_rows, n_available) if n_controls == 1 else n_rows
-    if n_rows * n_available > DENSE_CELLS and (
+    if n_rows * n_available > DENSE_ENTRIES and (
         seekers * (N_NEIGHBOURS + turns - 1) > MAX_EDGES or n_rows * n_available > MAX_PAIRS
     ):
         raise InputError(
@@ -53,7 +53,7 @@ def match_stratum(
         rows, turn = np.delete(rows, sure[i]), np.delete(turn, sure[i])
         controls = np.delete(controls, j)
     # On a line most assignments tie, which slows the dense solver tenfold.
-    limit = DENSE_CELLS if subjects.points.shape[1] > 1 else DENSE_CELLS / 5
+    limit = DENSE_ENTRIES if subjects.points.shape[1] > 1 else DENSE_ENTRIES / 5
     exact = len(rows) * len(controls) <= limit
     if exact:
         i, j = _solve_dense(subjects, rows, turn, controls)

@@ -9,7 +9,7 @@ import pandas as pd
 from effmod.data._columns import check_aligned, set_codes
 from effmod.data._errors import InputError, counted, some
 from effmod.data._types import Bools, Floats
-from effmod.matching._covariates import Covariate, as_frame, read_covariates, read_treatment
+from effmod.matching._coded import Coded, as_frame, coded_columns, read_treatment
 
 BALANCE_COLUMNS = [
     "treated_before",
@@ -59,7 +59,7 @@ def balance_table(X: Any, treatment: Any, matched_set: Any) -> pd.DataFrame:
     treated = read_treatment(X, treatment)
     check_aligned(X=X, treatment=treatment, matched_set=matched_set)
     weights = _weights(treated, matched_set)
-    covariates = read_covariates(frame)
+    covariates = coded_columns(frame)
     for covariate in covariates:
         covariate.check_levels("If it is an id, leave it out of X; otherwise merge levels.")
     names, rows = [], []
@@ -86,7 +86,7 @@ def _weights(treated: Bools, matched_set: Any) -> Floats:
     return np.where(matched, np.where(treated, 1.0, (n_treated / n_controls)[codes]), 0.0)
 
 
-def _rows(covariate: Covariate) -> Iterator[tuple[str, Floats]]:
+def _rows(covariate: Coded) -> Iterator[tuple[str, Floats]]:
     missing = np.isnan(covariate.values)
     if covariate.levels is None and not missing.all():
         yield covariate.name, covariate.values

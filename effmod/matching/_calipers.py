@@ -5,15 +5,15 @@ from scipy.spatial import KDTree
 
 from effmod.data._errors import InputError
 from effmod.data._types import Bools, Floats, Ints
-from effmod.matching._covariates import Covariate
+from effmod.matching._coded import Coded
 from effmod.matching._problem import Subjects
 
 
 def caliper_columns(
-    calipers: dict[str, float], covariates: list[Covariate], logits: Floats | None, n: int
+    calipers: dict[str, float], covariates: list[Coded], logits: Floats | None, n: int
 ) -> tuple[Floats, dict[str, float]]:
     """A column of values for each caliper and its width in their units, the tightest first."""
-    known = covariates if logits is None else [*covariates, Covariate("propensity", logits)]
+    known = covariates if logits is None else [*covariates, Coded("propensity", logits)]
     chosen = sorted((c for c in known if c.name in calipers), key=lambda c: calipers[c.name])
     bounded, widths = np.zeros((n, len(chosen)), order="F"), {}
     for j, covariate in enumerate(chosen):

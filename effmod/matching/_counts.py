@@ -6,7 +6,7 @@ import pandas as pd
 from effmod.data._errors import counted, some
 from effmod.data._types import Bools, Ints
 from effmod.matching._calipers import has_partner
-from effmod.matching._covariates import Covariate
+from effmod.matching._coded import Coded
 from effmod.matching._problem import Subjects
 
 _CAUSES = {
@@ -37,7 +37,7 @@ def describe(
     controls_per_set: Ints,
     n_controls: int,
     is_optimal: bool,
-    covariates: list[Covariate],
+    covariates: list[Coded],
 ) -> tuple[str, ...]:
     """Sentences for a summary."""
     n_sets, n_used = len(controls_per_set), int(controls_per_set.sum())

@@ -1,6 +1,7 @@
 """Coordinates in which each matching distance is the Euclidean one."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.stats import rankdata
@@ -8,15 +9,22 @@ from sklearn.linear_model import LogisticRegression
 
 from effmod.data._errors import InputError
 from effmod.data._types import Bools, Floats
-from effmod.matching._covariates import Covariate
+from effmod.matching._coded import Coded
 
 MAX_COLUMNS = 2_000
-MAX_CELLS = 250_000_000
+MAX_ENTRIES = 250_000_000
 # A direction with less than this share of the largest variance is collinearity.
 _COLLINEAR = 1e-10
 
 
-def mahalanobis_points(covariates: list[Covariate], treated: Bools) -> Floats:
+def points_of(distance: str, covariates: list[Coded], treated: Bools, logits: Any) -> Floats:
+    if distance == "propensity":
+        return logits[:, None]
+    ranked = distance == "rank_mahalanobis"
+    return (_rank_mahalanobis_points if ranked else _mahalanobis_points)(covariates, treated)
+
+
+def _mahalanobis_points(covariates: list[Coded], treated: Bools) -> Floats:
     """Whiten by the covariance pooled within the two groups."""
     design = _design(covariates, len(treated))
     scatter = design.T @ design
@@ -26,7 +34,7 @@ def mahalanobis_points(covariates: list[Covariate], treated: Bools) -> Floats:
     return _whiten(design, scatter / max(len(treated) - 2, 1))
 
 
-def rank_mahalanobis_points(covariates: list[Covariate], treated: Bools) -> Floats:
+def _rank_mahalanobis_points(covariates: list[Coded], treated: Bools) -> Floats:
     """Whiten ranks by their covariance, rescaled to the variance of untied ranks.
 
     From Rosenbaum, Design of Observational Studies. The rescaling stops a column with many
@@ -41,7 +49,7 @@ def rank_mahalanobis_points(covariates: list[Covariate], treated: Bools) -> Floa
     return _whiten(design, scatter / np.outer(spread, spread))
 
 
-def propensity_logits(covariates: list[Covariate], treated: Bools) -> Floats:
+def propensity_logits(covariates: list[Coded], treated: Bools) -> Floats:
     """Log odds of treatment. A light ridge penalty keeps them finite under separation."""
     design = _design(covariates, len(treated))
     if design.shape[1] == 0:
@@ -62,15 +70,15 @@ def _whiten(design: Floats, covariance: Floats) -> Floats:
     return design @ (scale[:, None] * axes[:, kept] / np.sqrt(variances[kept]))
 
 
-def _design(covariates: list[Covariate], n: int, ranked: bool = False) -> Floats:
+def _design(covariates: list[Coded], n: int, ranked: bool = False) -> Floats:
     """Standardised numbers and centred indicators, with constant columns left out."""
     for covariate in covariates:
         covariate.check_levels("If it is an id, leave it out of X; otherwise list it in exact.")
     width = sum(len(c.levels or "x") + bool(np.isnan(c.values).any()) for c in covariates)
-    if width > MAX_COLUMNS or n * width > MAX_CELLS:
+    if width > MAX_COLUMNS or n * width > MAX_ENTRIES:
         raise InputError(
             f"With a column for each factor level, X has {n:,} rows and {width:,} columns; the "
-            f"limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. List the factors with "
+            f"limits are {MAX_COLUMNS:,} columns and {MAX_ENTRIES:,} cells. List the factors with "
             "many levels in exact, or use fewer covariates."
         )
     design = np.empty((n, width), order="F")
@@ -83,7 +91,7 @@ def _design(covariates: list[Covariate], n: int, ranked: bool = False) -> Floats
     return design[:, :used]
 
 
-def _columns(covariate: Covariate, ranked: bool) -> Iterator[Floats]:
+def _columns(covariate: Coded, ranked: bool) -> Iterator[Floats]:
     values = covariate.values
     missing = np.isnan(values)
     if missing.all():

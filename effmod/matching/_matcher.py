@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,24 +13,30 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from effmod._progress import progress
+from effmod.data._arguments import check_whole, described
 from effmod.data._errors import InputError, some
 from effmod.data._sets import MAX_SET_SIZE
-from effmod.data._types import Bools, Floats, Ints
+from effmod.data._types import Bools, Ints
 from effmod.matching._assign import check_size, match_stratum
 from effmod.matching._calipers import caliper_columns
+from effmod.matching._coded import as_frame, coded_columns, read_treatment
 from effmod.matching._counts import count_unmatched, describe
-from effmod.matching._covariates import Covariate, as_frame, read_covariates, read_treatment
-from effmod.matching._distances import (
-    mahalanobis_points,
-    propensity_logits,
-    rank_mahalanobis_points,
-)
+from effmod.matching._distances import points_of, propensity_logits
 from effmod.matching._order import canonical_order
 from effmod.matching._problem import Subjects
 
 _DISTANCES = ("mahalanobis", "rank_mahalanobis", "propensity")
 # An exact factor with more levels than this is kept out of the propensity model.
 _MODELLED_LEVELS = 100
+
+
+class MatchRecord(NamedTuple):
+    """A fit of the matcher, as reports tell it."""
+
+    settings: dict[str, Any]
+    covariates: list[str]
+    notes: tuple[str, ...]
+    code: str
 
 
 class OptimalMatcher(BaseEstimator):
@@ -129,7 +135,7 @@ class OptimalMatcher(BaseEstimator):
         )
         exact, calipers = self._named_columns(frame)
         covariates, order, stratum, pattern = canonical_order(
-            read_covariates(frame), exact, treated, frame.index
+            coded_columns(frame), exact, treated, frame.index
         )
         covariates, treated = [c.take(order) for c in covariates], treated[order]
         strata = _strata(stratum, treated)
@@ -145,7 +151,9 @@ class OptimalMatcher(BaseEstimator):
             ]
             logits = propensity_logits(modelled, treated)[np.searchsorted(pattern, pattern)]
         bounded, widths = caliper_columns(calipers, covariates, logits, len(treated))
-        points = self._points([c for c in covariates if c.name not in exact], treated, logits)
+        points = points_of(
+            self.distance, [c for c in covariates if c.name not in exact], treated, logits
+        )
         subjects = Subjects(points, bounded, np.array(list(widths.values())), pattern)
         first, second, self.is_optimal_ = _match(subjects, strata, int(self.n_controls))
 
@@ -165,6 +173,7 @@ class OptimalMatcher(BaseEstimator):
         self.notes_ = describe(
             self.unmatched_, sizes, int(self.n_controls), self.is_optimal_, covariates
         )
+        self._record = self._describe(frame.columns.tolist() if named else [])
         return self
 
     def fit_predict(self, X: Any, treatment: Any) -> Any:
@@ -188,21 +197,27 @@ class OptimalMatcher(BaseEstimator):
         tags.target_tags.required = True
         return tags
 
-    def _points(self, covariates: list[Covariate], treated: Bools, logits: Floats | None) -> Floats:
-        if logits is not None and self.distance == "propensity":
-            return logits[:, None]
-        if self.distance == "rank_mahalanobis":
-            return rank_mahalanobis_points(covariates, treated)
-        return mahalanobis_points(covariates, treated)
+    def __effmod_result__(self) -> MatchRecord:
+        return self._record
+
+    def _describe(self, names: list[str]) -> MatchRecord:
+        settings = {
+            "distance": self.distance,
+            "n_controls": int(self.n_controls),
+            "exact": sorted(map(str, self._exact())),
+            "caliper": {str(name): float(width) for name, width in (self.caliper or {}).items()},
+            "is_optimal": bool(self.is_optimal_),
+        }
+        return MatchRecord(settings, names, self.notes_, described(self))
+
+    def _exact(self) -> Iterable[Any]:
+        exact = [] if self.exact is None else self.exact
+        return [exact] if isinstance(exact, str) or not isinstance(exact, Iterable) else exact
 
     def _check_settings(self) -> None:
         if not isinstance(self.distance, str) or self.distance not in _DISTANCES:
             raise InputError(f"distance must be one of {some(_DISTANCES)}; got {self.distance!r}.")
-        k = self.n_controls
-        if not isinstance(k, Integral) or isinstance(k, bool) or not 1 <= k < MAX_SET_SIZE:
-            raise InputError(
-                f"n_controls must be a whole number from 1 to {MAX_SET_SIZE - 1:,}; got {k!r}."
-            )
+        check_whole("n_controls", self.n_controls, 1, MAX_SET_SIZE - 1)
         if self.caliper is not None and not isinstance(self.caliper, Mapping):
             raise InputError(
                 "caliper must map columns to widths in standard deviations, as in "
@@ -216,9 +231,6 @@ class OptimalMatcher(BaseEstimator):
                 )
 
     def _named_columns(self, frame: pd.DataFrame) -> tuple[set[str], dict[str, float]]:
-        exact = [] if self.exact is None else self.exact
-        if isinstance(exact, str) or not isinstance(exact, Iterable):
-            exact = [exact]
         calipers: dict[str, float] = {}
         for key, width in (self.caliper or {}).items():
             name = key if key == "propensity" else _column_name(key, frame, "caliper")
@@ -228,7 +240,7 @@ class OptimalMatcher(BaseEstimator):
                     "Rename the column."
                 )
             calipers[name] = min(float(width), calipers.get(name, np.inf))
-        return {_column_name(key, frame, "exact") for key in exact}, calipers
+        return {_column_name(key, frame, "exact") for key in self._exact()}, calipers
 
 
 def _column_name(key: Any, frame: pd.DataFrame, argument: str) -> str:

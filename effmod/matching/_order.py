@@ -5,12 +5,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from effmod.data._types import Bools, Ints
-from effmod.matching._covariates import Covariate
+from effmod.matching._coded import Coded
 
 
 def canonical_order(
-    covariates: list[Covariate], exact: set[str], treated: Bools, index: pd.Index
-) -> tuple[list[Covariate], Ints, Ints, Ints]:
+    covariates: list[Coded], exact: set[str], treated: Bools, index: pd.Index
+) -> tuple[list[Coded], Ints, Ints, Ints]:
     """Return the columns in order, the rows in order, and each ordered row's stratum and pattern.
 
     Rows are grouped by stratum and scrambled within it, with identical rows (one pattern) side

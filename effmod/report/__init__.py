@@ -1,11 +1,11 @@
 """Summaries, tables, plots and the HTML report."""
 
-from effmod.report._plot_balance import plot_balance
-from effmod.report._plot_bias import plot_amplification, plot_sensitivity
-from effmod.report._plot_profile import plot_profile
-from effmod.report._plot_subgroups import plot_forest, plot_scores
-from effmod.report._plot_tree import plot_tree
 from effmod.report._summary import Summary
+from effmod.report.plots._balance import plot_balance
+from effmod.report.plots._bias import plot_amplification, plot_sensitivity
+from effmod.report.plots._profile import plot_profile
+from effmod.report.plots._subgroups import plot_forest, plot_scores
+from effmod.report.plots._tree import plot_tree
 
 __all__ = [
     "Summary",

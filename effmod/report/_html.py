@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 from effmod.report import _format as fmt
 from effmod.report import _words as words
 from effmod.report._context import Context
-from effmod.report._figures import figures
 from effmod.report._methods import methods
 from effmod.report._repeat import to_repeat
-from effmod.report._results import Results
+from effmod.report._result import Result
 from effmod.report._tables import tables
+from effmod.report.plots._figures import figures
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -32,36 +32,36 @@ def _environment() -> "Environment":
     return environment
 
 
-def _shared(results: Results, context: Context) -> dict[str, Any]:
+def _shared(result: Result, context: Context) -> dict[str, Any]:
     return {
-        "title": words.title(results, context),
-        "finding": words.finding(results, context),
-        "tables": tables(results, context),
+        "title": words.title(result, context),
+        "finding": words.finding(result, context),
+        "tables": tables(result, context),
     }
 
 
-def as_page(results: Results, context: Context) -> str:
-    matching = list(context.matcher.notes_) if context.matcher else []
-    paragraph, references = methods(results, context)
+def as_page(result: Result, context: Context) -> str:
+    matching = list(context.matcher.notes) if context.matcher else []
+    paragraph, references = methods(result, context)
     page = _environment().get_template("page.html")
     return page.render(
-        **_shared(results, context),
-        design=words.design(results),
-        notes=[note for note in words.notes(results, context) if note not in matching],
+        **_shared(result, context),
+        design=words.design(result),
+        notes=[note for note in words.notes(result, context) if note not in matching],
         matching=matching,
-        figures=figures(results, context),
+        figures=figures(result, context),
         methods=paragraph,
         references=references,
-        to_repeat=to_repeat(results, context),
+        to_repeat=to_repeat(result, context),
     )
 
 
-def as_fragment(results: Results, context: Context) -> str:
+def as_fragment(result: Result, context: Context) -> str:
     fragment = _environment().get_template("fragment.html")
     html = fragment.render(
-        **_shared(results, context),
-        facts=words.facts(results),
-        notes=words.notes(results, context),
+        **_shared(result, context),
+        facts=words.facts(result),
+        notes=words.notes(result, context),
     )
     # Notebooks typeset what lies between dollar signs, but not across elements.
     return html.replace("$", "<span>$</span>")

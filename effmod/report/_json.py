@@ -2,68 +2,51 @@
 
 import json
 import math
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from effmod.inference.claims._table import EFFECT_COLUMNS, RATE_COLUMNS
 from effmod.report import _words as words
-from effmod.report._context import Context, grower, matching_settings
-from effmod.report._results import Part, Results
+from effmod.report._context import Context
+from effmod.report._part import Part
+from effmod.report._result import Result
 
 FORMAT_VERSION = 1
 
-_EFFECT = [
-    "n_sets",
-    "estimate",
-    "estimate_low",
-    "estimate_high",
-    "ci_low",
-    "ci_high",
-    "treated_rate",
-    "control_rate",
-    "odds_ratio",
-]
-_CLAIMS = [
-    "deviate",
-    "reject",
-    "reject_familywise",
-    "reject_closed",
-    "adjusted_pvalue",
-    "sensitivity_value",
-    "status",
-    "direction",
-]
+_EFFECT = [*EFFECT_COLUMNS, *RATE_COLUMNS]
+_CLAIMS = ["deviate", "reject", "reject_familywise", "reject_closed", "adjusted_pvalue"]
+_CLAIMS += ["sensitivity_value", "status", "direction"]
 
 
-def as_json(results: Results, context: Context) -> str:
-    part, test = results.parts[0], results.test
-    single, balance = not results.halves, context.balance
+def as_json(result: Result, context: Context) -> str:
+    part, test = result.parts[0], result.test
+    single, balance = not result.halves, context.balance
     data = {
         "format_version": FORMAT_VERSION,
-        "analysis": results.analysis,
+        "analysis": result.analysis,
         "title": context.title,
         "outcome": context.outcome,
         "treatment": context.treatment,
-        "n_sets": results.n_sets,
-        "n_sets_tested": test.n_sets_ if single else results.n_sets,
-        "statistic": test.statistic_,
-        "critical_value": test.critical_value_,
-        "pvalue": results.pvalue,
-        "reject": results.reject,
-        "tau": test.tau_,
-        "sensitivity_value": results.sensitivity_value,
+        "n_sets": result.n_sets,
+        "n_sets_tested": test.n_sets if single else result.n_sets,
+        "statistic": test.verdict.statistic,
+        "critical_value": test.verdict.critical_value,
+        "pvalue": result.pvalue,
+        "reject": result.reject,
+        "tau": test.verdict.point.tau,
+        "sensitivity_value": result.sensitivity_value,
         "overall": _overall(part) if single else None,
-        "subgroups": [record for part in results.parts for record in _subgroups(part)],
-        "scan": _records(results.scan),
+        "subgroups": [record for part in result.parts for record in _subgroups(part)],
+        "scan": _records(result.scan),
         "tree": _tree(part) if single else None,
-        "cross_fit": None if single else _cross_fit(results),
-        "matching": matching_settings(context.matcher) if context.matcher else None,
+        "cross_fit": None if single else _cross_fit(result),
+        "matching": context.matcher.settings if context.matcher else None,
         "balance": None if balance is None else _records(balance),
-        "settings": {**results.settings, "discoverer": _discoverer(part)},
-        "seed": results.seed,
-        "notes": words.analysis_notes(results, context),
+        "settings": {**words.listed(result), "discoverer": _discoverer(part)},
+        "seed": result.seed,
+        "notes": words.analysis_notes(result, context),
     }
     return json.dumps(_plain(data), indent=2, allow_nan=False)
 
@@ -73,7 +56,7 @@ def _records(table: Any) -> list[dict[str, Any]]:
 
 
 def _overall(part: Part) -> dict[str, Any]:
-    return {key: part.overall.get(key) for key in _EFFECT} | {"n_sets": part.test.n_sets_}
+    return {key: part.overall.get(key) for key in _EFFECT} | {"n_sets": part.test.n_sets}
 
 
 def _subgroups(part: Part) -> list[dict[str, Any]]:
@@ -94,21 +77,19 @@ def _tree(part: Part) -> Any:
     return None if part.tree is None else json.loads(part.tree.to_json())
 
 
-def _cross_fit(results: Results) -> dict[str, Any]:
+def _cross_fit(result: Result) -> dict[str, Any]:
     return {
-        "n_repeats": results.n_repeats,
-        "pvalues": [half.pvalue_ for half in results.halves],
-        "features": _records(results.features),
-        "halves": [{"overall": _overall(part), "tree": _tree(part)} for part in results.parts],
+        "n_repeats": result.n_repeats,
+        "pvalues": [half.test.verdict.pvalue for half in result.halves],
+        "features": _records(result.features),
+        "halves": [{"overall": _overall(part), "tree": _tree(part)} for part in result.parts],
     }
 
 
 def _discoverer(part: Part) -> dict[str, Any] | None:
-    if part.tree is None or (estimator := grower(part.model.discoverer_)) is None:
+    if part.growth is None or part.growth.name is None:
         return None
-    given = estimator.get_params(deep=False)
-    simple = {k: v for k, v in given.items() if v is None or isinstance(v, str | Real)}
-    return {"name": type(estimator).__name__, "parameters": simple}
+    return {"name": part.growth.name, "parameters": part.growth.parameters}
 
 
 def _plain(value: Any) -> Any:

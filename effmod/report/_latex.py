@@ -4,8 +4,8 @@ import re
 import unicodedata
 
 from effmod.report._context import Context
-from effmod.report._results import Results
-from effmod.report._tables import Table, tables
+from effmod.report._result import Result
+from effmod.report._tables import PrintedTable, tables
 
 # Longer names wrap, in a column of fixed width.
 _LONG_NAME = 24
@@ -60,8 +60,8 @@ def escape(text: str) -> str:
     return "{}".join(piece.translate(_ESCAPES) for piece in pieces)
 
 
-def as_latex(results: Results, context: Context, name: str) -> str:
-    chosen = [table for table in tables(results, context, blank=True) if table.name == name]
+def as_latex(result: Result, context: Context, name: str) -> str:
+    chosen = [table for table in tables(result, context, blank=True) if table.name == name]
     return "\n".join(map(_table, chosen))
 
 
@@ -72,18 +72,18 @@ def _heading(name: str, numeric: bool) -> str:
     return rf"\shortstack[{'r' if numeric else 'l'}]{{{lines[0]}\strut\\{lines[1]}}}"
 
 
-def _table(table: Table) -> str:
+def _table(table: PrintedTable) -> str:
     rows, numeric = table.rows, table.numeric
     wraps = any(len(row[0]) > _LONG_NAME for row in rows)
     columns = "".join("r" if flag else "l" for flag in numeric[1:])
     first = r"p{0.3\linewidth}" if wraps else "l"
     body = []
-    for depth, (name, *cells) in zip(table.depths or [0] * len(rows), rows, strict=True):
+    for depth, (name, *entries) in zip(table.depths or [0] * len(rows), rows, strict=True):
         indent = f"{0.8 * min(depth, _MAX_INDENT):g}em"
         label = (rf"\hspace*{{{indent}}}" if depth else "") + escape(name)
         if wraps:
             label = rf"\raggedright\hangindent=\dimexpr{indent}+0.4em\relax {label}"
-        figures = [escape(re.sub(r"(?<!\S)-", "−", cell)) for cell in cells]
+        figures = [escape(re.sub(r"(?<!\S)-", "−", entry)) for entry in entries]
         body.append(" & ".join([label, *figures]) + r" \\")
     notes = [rf"\par {escape(note)}" for note in table.notes]
     lines = [

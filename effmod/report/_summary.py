@@ -9,14 +9,14 @@ from typing import Any, Self
 import pandas as pd
 
 from effmod.data._errors import InputError
-from effmod.data._write import write_table, write_text
-from effmod.inference._settings import check_choice
+from effmod.files._write import write_table, write_text
+from effmod.inference.search._settings import check_choice
 from effmod.report import _words as words
 from effmod.report._context import Context, checked_balance
 from effmod.report._html import as_fragment, as_page
 from effmod.report._json import as_json
 from effmod.report._latex import as_latex
-from effmod.report._results import Results
+from effmod.report._result import chosen_gammas, result_of
 from effmod.report._text import as_text
 
 
@@ -51,7 +51,9 @@ class Summary:
     """
 
     def __init__(self, model: Any, gammas: Any = None) -> None:
-        self._results, self._context = Results(model, gammas), Context()
+        self._result, self._context = result_of(model), Context()
+        if gammas is not None:
+            self._result = replace(self._result, gammas=chosen_gammas(gammas))
 
     def with_context(
         self,
@@ -88,7 +90,7 @@ class Summary:
         if matcher is not None:
             if not hasattr(matcher, "is_optimal_"):
                 raise InputError("matcher must be a fitted OptimalMatcher.")
-            changes["matcher"] = copy.copy(matcher)
+            changes["matcher"] = matcher.__effmod_result__()
         other = copy.copy(self)
         other._context = replace(self._context, **changes)
         return other
@@ -96,26 +98,26 @@ class Summary:
     @property
     def finding(self) -> str:
         """The finding in plain words."""
-        return "\n\n".join(words.finding(self._results, self._context))
+        return "\n\n".join(words.finding(self._result, self._context))
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
         """Copies of "subgroups" and "scan", and of "features" and "balance" where they exist."""
-        results = self._results
-        subgroups = results.parts[0].subgroups
-        if results.halves:
-            subgroups = pd.concat({p.half: p.subgroups for p in results.parts}, names=["half"])
+        result = self._result
+        subgroups = result.parts[0].subgroups
+        if result.halves:
+            subgroups = pd.concat({p.half: p.subgroups for p in result.parts}, names=["half"])
         found = {
             "subgroups": subgroups,
-            "scan": results.scan,
-            "features": results.features,
+            "scan": result.scan,
+            "features": result.features if result.halves else None,
             "balance": self._context.balance,
         }
         return {name: table.copy() for name, table in found.items() if table is not None}
 
     def to_json(self) -> str:
         """The result as one JSON object, free of file names, times and versions."""
-        return as_json(self._results, self._context)
+        return as_json(self._result, self._context)
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
         """The report: one HTML document with no scripts and no links to other files.
@@ -128,7 +130,7 @@ class Summary:
         path : str or path, optional
             Also write it there. If anything fails, an existing file stays as it was.
         """
-        return _written(as_page(self._results, self._context), path)
+        return _written(as_page(self._result, self._context), path)
 
     def to_latex(
         self, path: str | os.PathLike[str] | None = None, *, table: str = "subgroups"
@@ -142,7 +144,7 @@ class Summary:
         table : {"subgroups", "scan", "features", "balance"}, default="subgroups"
         """
         self._table(table)
-        return _written(as_latex(self._results, self._context, table), path)
+        return _written(as_latex(self._result, self._context, table), path)
 
     def to_csv(self, path: str | os.PathLike[str], *, table: str = "subgroups") -> None:
         """Write one of `tables`, unrounded, so that no name can be a formula in a spreadsheet.
@@ -163,10 +165,10 @@ class Summary:
         return tables[name]
 
     def _repr_html_(self) -> str:
-        return as_fragment(self._results, self._context)
+        return as_fragment(self._result, self._context)
 
     def __repr__(self) -> str:
-        return as_text(self._results, self._context)
+        return as_text(self._result, self._context)
 
 
 def _written(text: str, path: str | os.PathLike[str] | None) -> str:

@@ -8,12 +8,13 @@ import pandas as pd
 from effmod.report import _format as fmt
 from effmod.report import _words as words
 from effmod.report._context import Context
-from effmod.report._results import Part, Results
+from effmod.report._part import Part
+from effmod.report._result import Result
 
 
 @dataclass(frozen=True)
-class Table:
-    """Cells as text. The first column names the row."""
+class PrintedTable:
+    """Entries as text. The first column names the row."""
 
     #: The key of the same figures in `Summary.tables`.
     name: str
@@ -32,22 +33,22 @@ class Table:
         return [i > 0 and name not in ("Verdict", "Rejects") for i, name in enumerate(self.columns)]
 
 
-def tables(results: Results, context: Context, *, blank: bool = False) -> list[Table]:
+def tables(result: Result, context: Context, *, blank: bool = False) -> list[PrintedTable]:
     """With `blank`, also those that have nothing to say because no tree had a split."""
     found = []
-    for part in results.parts:
-        last = part is results.parts[-1]
-        notes = [words.about_effects(results), *words.verdict_key(results)] if last else []
+    for part in result.parts:
+        last = part is result.parts[-1]
+        notes = [words.about_effects(result), *words.verdict_key(result)] if last else []
         found.append(_subgroups(part, notes))
-    for part in results.parts:
+    for part in result.parts:
         if "odds_ratio" in part.rows:
             found.append(_rates(part))
-    if blank or not results.bare:
-        found.append(_scan(results))
-    if results.features is not None and (blank or len(results.features)):
-        found.append(_features(results.features, len(results.halves)))
+    if blank or not result.bare:
+        found.append(_scan(result))
+    if result.halves and (blank or len(result.features)):
+        found.append(_features(result.features, len(result.halves)))
     if context.balance is not None:
-        found.append(balance_cells(context.balance))
+        found.append(balance_entries(context.balance))
     return found
 
 
@@ -55,7 +56,7 @@ def _labels(part: Part) -> list[str]:
     return [fmt.printable(label) for label in part.rows["label"]]
 
 
-def _subgroups(part: Part, notes: list[str]) -> Table:
+def _subgroups(part: Part, notes: list[str]) -> PrintedTable:
     rows, decimals, test = part.rows, words.effect_decimals(part), part.test
     intervals = [
         fmt.interval(low, high, decimals) if n else fmt.MISSING
@@ -65,33 +66,40 @@ def _subgroups(part: Part, notes: list[str]) -> Table:
         "Subgroup": _labels(part),
         "Sets": [f"{n:,.0f}" for n in rows["n_sets"]],
         "Effect": [fmt.number(value, decimals) for value in rows["estimate"]],
-        f"{fmt.percent(1 - test.alpha)} interval": intervals,
+        f"{fmt.percent(1 - test.settings.alpha)} interval": intervals,
     }
     if len(rows) > 1:
         columns["Verdict"] = [words.verdict(part, row) for row in rows.itertuples()]
     if part.closed is not None:
         adjusted = zip(part.closed["adjusted_pvalue"], part.closed["reject"], strict=True)
-        columns["Adjusted p"] = ["", *(fmt.pvalue(p, test.alpha, r) for p, r in adjusted)]
+        columns["Adjusted p"] = ["", *(fmt.pvalue(p, test.settings.alpha, r) for p, r in adjusted)]
     if (values := part.subgroups["sensitivity_value"]).notna().any():
-        columns["Up to Γ"] = ["", *(fmt.sensitivity(value, [test.gamma]) for value in values)]
+        columns["Up to Γ"] = [
+            "",
+            *(fmt.sensitivity(value, [test.settings.gamma]) for value in values),
+        ]
     caption = "Subgroups" if part.tree is None else "Subgroups, on the held-out sets"
     if part.half:
-        p = fmt.p_equals(test.pvalue_, test.alpha, test.reject_, test.gamma)
-        caption = f"Subgroups tested on half {part.half} ({p}; level {fmt.exact(test.alpha)})"
+        p = fmt.p_equals(
+            test.verdict.pvalue, test.settings.alpha, test.verdict.reject, test.settings.gamma
+        )
+        caption = (
+            f"Subgroups tested on half {part.half} ({p}; level {fmt.exact(test.settings.alpha)})"
+        )
     return _of_subgroups(part, caption, columns, notes)
 
 
 def _of_subgroups(
     part: Part, caption: str, columns: dict[str, list[str]], notes: list[str]
-) -> Table:
+) -> PrintedTable:
     sizes = part.rows["n_sets"].tolist()
     # The overall row would repeat a planned subgroup that holds every set.
     first = int(part.tree is None and sizes[0] in sizes[1:])
-    shown = {name: cells[first:] for name, cells in columns.items()}
-    return Table("subgroups", caption, shown, part.rows["depth"].tolist()[first:], notes)
+    shown = {name: entries[first:] for name, entries in columns.items()}
+    return PrintedTable("subgroups", caption, shown, part.rows["depth"].tolist()[first:], notes)
 
 
-def _rates(part: Part) -> Table:
+def _rates(part: Part) -> PrintedTable:
     rows = part.rows
     decimals = min(max(words.effect_decimals(part), 3), 6)
     columns = {
@@ -107,26 +115,26 @@ def _rates(part: Part) -> Table:
     return _of_subgroups(part, caption, columns, notes)
 
 
-def _scan(results: Results) -> Table:
-    scan = results.scan
+def _scan(result: Result) -> PrintedTable:
+    scan = result.scan
     pairs = list(map(fmt.apart, scan["statistic"], scan["critical_value"]))
     decisions = list(zip(scan["pvalue"], scan["reject"], strict=True))
     columns = {
         "Γ": [fmt.exact(gamma) for gamma in scan.index],
         "Statistic": [pair[0] for pair in pairs],
         "Critical value": [pair[1] for pair in pairs],
-        "p-value bound": [fmt.pvalue(p, results.alpha, reject) for p, reject in decisions],
+        "p-value bound": [fmt.pvalue(p, result.settings.alpha, reject) for p, reject in decisions],
         "Rejects": ["yes" if reject else "no" for reject in scan["reject"]],
     }
     notes = ["At Γ, matched people's odds of treatment may differ by that factor; 1 is no bias."]
-    if any(map(results.at_floor, scan["pvalue"])):
-        notes.append(f"The bound cannot fall below ci_alpha, {fmt.exact(results.floor)}.")
-    if results.halves:
+    if any(map(result.at_floor, scan["pvalue"])):
+        notes.append(f"The bound cannot fall below ci_alpha, {fmt.exact(result.floor)}.")
+    if result.halves:
         notes.append("The statistic and the critical value are those of the half that decides.")
-    return Table("scan", "Sensitivity to hidden bias", columns, notes=notes)
+    return PrintedTable("scan", "Sensitivity to hidden bias", columns, notes=notes)
 
 
-def _features(features: pd.DataFrame, n_halves: int) -> Table:
+def _features(features: pd.DataFrame, n_halves: int) -> PrintedTable:
     columns = {"Covariate": [fmt.printable(name) for name in features.index]}
     for name in ("used", "confirmed"):
         counts = features[name] * n_halves
@@ -136,10 +144,10 @@ def _features(features: pd.DataFrame, n_halves: int) -> Table:
         "the two sides of such a split to differ. These counts describe the runs; they are not "
         "tests of a covariate."
     )
-    return Table("features", "Covariates that the trees split on", columns, notes=[note])
+    return PrintedTable("features", "Covariates that the trees split on", columns, notes=[note])
 
 
-def balance_cells(balance: pd.DataFrame) -> Table:
+def balance_entries(balance: pd.DataFrame) -> PrintedTable:
     columns = {"Covariate": [fmt.printable(name) for name in balance.index]}
     for when in ("before", "after"):
         for arm in ("treated", "control"):
@@ -149,4 +157,4 @@ def balance_cells(balance: pd.DataFrame) -> Table:
             ]
         differences = balance[f"std_diff_{when}"].round(3)
         columns[f"Std. diff. {when}"] = [fmt.number(value, 3) for value in differences]
-    return Table("balance", "Covariate means before and after matching", columns)
+    return PrintedTable("balance", "Covariate means before and after matching", columns)

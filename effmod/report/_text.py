@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from effmod.report import _format as fmt
 from effmod.report import _words as words
 from effmod.report._context import Context
-from effmod.report._results import Results
-from effmod.report._tables import Table, tables
+from effmod.report._result import Result
+from effmod.report._tables import PrintedTable, tables
 
 WIDTH = 100
 _GAP = "  "
@@ -17,13 +17,13 @@ _GAP = "  "
 _MAX_INDENT = 8
 
 
-def as_text(results: Results, context: Context) -> str:
-    heading = wrap(words.title(results, context))
+def as_text(result: Result, context: Context) -> str:
+    heading = wrap(words.title(result, context))
     blocks = [[*heading, "=" * max(map(columns_of, heading))]]
-    blocks += [wrap(paragraph) for paragraph in words.finding(results, context)]
-    blocks += [list(table_lines(table)) for table in tables(results, context)]
-    blocks.append([line for fact in words.facts(results) for line in wrap(fact, hang="  ")])
-    if notes := words.notes(results, context):
+    blocks += [wrap(paragraph) for paragraph in words.finding(result, context)]
+    blocks += [list(table_lines(table)) for table in tables(result, context)]
+    blocks.append([line for fact in words.facts(result) for line in wrap(fact, hang="  ")])
+    if notes := words.notes(result, context):
         blocks.append(["Notes", *(line for n in notes for line in wrap(f"- {n}", hang="  "))])
     if context.command:
         # Not wrapped, so that it can be copied.
@@ -62,7 +62,7 @@ def _branches(depths: Sequence[int]) -> list[tuple[str, str]]:
     return drawn[::-1]
 
 
-def table_lines(table: Table) -> Iterator[str]:
+def table_lines(table: PrintedTable) -> Iterator[str]:
     rows = table.rows
     branches = _branches(table.depths or [0] * len(rows))
     first, *others = table.columns
@@ -78,10 +78,10 @@ def table_lines(table: Table) -> Iterator[str]:
             break
     room = min(max(needed, len(first)), max(room, 10))
 
-    def line(label: str, cells: Sequence[str]) -> str:
+    def line(label: str, entries: Sequence[str]) -> str:
         aligned = [
-            cell.rjust(width) if numeric else cell.ljust(width)
-            for cell, width, numeric in zip(cells, widths, table.numeric[1:], strict=True)
+            entry.rjust(width) if numeric else entry.ljust(width)
+            for entry, width, numeric in zip(entries, widths, table.numeric[1:], strict=True)
         ]
         return _GAP.join([label + " " * (room - columns_of(label)), *aligned])
 
@@ -90,13 +90,13 @@ def table_lines(table: Table) -> Iterator[str]:
         yield line("", [head[0] if len(head) > 1 else "" for head in heads])
     yield line(first, [head[-1] for head in heads])
     yield _GAP.join("-" * width for width in (room, *widths))
-    for (branch, below), (label, *cells) in zip(branches, rows, strict=True):
+    for (branch, below), (label, *entries) in zip(branches, rows, strict=True):
         fits = room - len(branch) >= min(12, columns_of(label))
         # Where the figures leave no room, the name takes whole lines above them.
         top, *rest = wrap(label, (room if fits else WIDTH) - len(branch), hang="  ")
-        yield line(branch + top, cells) if fits else branch + top
+        yield line(branch + top, entries) if fits else branch + top
         yield from (below + more for more in rest)
         if not fits:
-            yield line("", cells)
+            yield line("", entries)
     for note in table.notes:
         yield from wrap(note, hang="  ")

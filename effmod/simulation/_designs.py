@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from effmod.data._arguments import check_whole
 from effmod.data._errors import InputError
 from effmod.data._types import Floats
-from effmod.discovery._settings import check_whole
 
 # Lee, Small and Dominici, section 4: treated means for (x1, x2) = 00, 01, 10 and 11.
 _CONTINUOUS = [

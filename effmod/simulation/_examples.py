@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from effmod.data._arguments import check_whole, random_stream
 from effmod.data._errors import InputError
-from effmod.discovery._settings import check_whole, random_stream
 
 # The seven leaves in Table 4 of Lee, Small and Dominici: the percentage of the pairs, and the
 # treated and control death rates.

@@ -14,8 +14,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.parallel import Parallel, delayed
 
 from effmod._progress import progress
+from effmod.data._arguments import check_whole, fill_in, resolve_seed
 from effmod.data._errors import InputError, SmallSubgroupWarning
-from effmod.discovery._settings import check_whole, fill_in, resolve_seed
 from effmod.simulation._designs import make_design
 
 

@@ -4,16 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.cli.running import (
-    DISCOVER,
-    DISCOVER_MATCH,
-    MATCH,
-    PAIRS,
-    ROLES,
-    SUBMAX,
-    refusal,
-    save,
-)
+from tests.cli.running import DISCOVER, DISCOVER_MATCH, MATCH, PAIRS, ROLES, SUBMAX, refusal, save
 
 TO_MATCH = f"{MATCH} --output out.csv"
 

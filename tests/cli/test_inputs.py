@@ -82,7 +82,7 @@ def test_binary_formats_give_the_same_json(clean, suffix):
 
 
 def test_files_from_other_programs_give_the_same_json():
-    folder = Path(__file__).parents[1] / "data" / "files"
+    folder = Path(__file__).parents[1] / "files" / "samples"
     first, *others = (
         json_of(f"submax '{folder}/study.{suffix}' {ROLES} --subgroups smoker --gamma 1")
         for suffix in ("csv", "sas7bdat", "xls", "rds")

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from sklearn.tree import DecisionTreeRegressor
 
 from effmod import CARTDiscoverer, CausalTreeDiscoverer
+from effmod.data._arguments import random_stream
 from effmod.discovery import _grow
 from effmod.discovery._bins import MAX_BINS, bin_column, short_threshold
 from effmod.discovery._prune import collapse_costs
-from effmod.discovery._settings import random_stream
 from tests.discovery import plain
 from tests.discovery.cases import pairs, same_partition
 

@@ -14,7 +14,7 @@ from effmod.matching._problem import Subjects
 from tests.matching import plain
 
 
-@pytest.mark.parametrize("dense_cells", [_assign.DENSE_CELLS, 0], ids=["dense", "sparse"])
+@pytest.mark.parametrize("dense_entries", [_assign.DENSE_ENTRIES, 0], ids=["dense", "sparse"])
 @settings(max_examples=150)
 @given(
     seed=st.integers(0, 2**32 - 1),
@@ -22,7 +22,7 @@ from tests.matching import plain
     calipers=st.sampled_from([{}, {"a": 0.4}, {"a": 1.1}, {"a": 1.1, "b": 0.9}]),
     distance=st.sampled_from(["mahalanobis", "rank_mahalanobis"]),
 )
-def test_equals_enumeration(dense_cells, seed, n_controls, calipers, distance):
+def test_equals_enumeration(dense_entries, seed, n_controls, calipers, distance):
     rng = np.random.default_rng(seed)
     n_treated, n_available = rng.integers(2, 6), rng.integers(3, 9)
     treated = rng.permutation(n_treated + n_available) < n_treated
@@ -43,7 +43,7 @@ def test_equals_enumeration(dense_cells, seed, n_controls, calipers, distance):
         exact="site", caliper=calipers, n_controls=n_controls, distance=distance
     )
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_assign, "DENSE_CELLS", dense_cells)
+        patch.setattr(_assign, "DENSE_ENTRIES", dense_entries)
         pairs = plain.together(matcher.fit_predict(X, treated), treated)
 
     assert allowed[pairs].all()
@@ -80,7 +80,7 @@ HARD = {
 def test_neighbour_graph_matches_as_many_and_nearly_as_closely(case, monkeypatch):
     (X, treated), options = HARD[case]
     dense = OptimalMatcher(**options).fit(X, treated)
-    monkeypatch.setattr(_assign, "DENSE_CELLS", 0)
+    monkeypatch.setattr(_assign, "DENSE_ENTRIES", 0)
     sparse = OptimalMatcher(**options).fit(X, treated)
 
     pairs = plain.together(sparse.labels_, treated)

@@ -36,10 +36,10 @@ def as_floats(labels):
     return pd.Series(labels).to_numpy(dtype=float, na_value=np.nan)
 
 
-@pytest.mark.parametrize("dense_cells", [_assign.DENSE_CELLS, 0], ids=["dense", "sparse"])
+@pytest.mark.parametrize("dense_entries", [_assign.DENSE_ENTRIES, 0], ids=["dense", "sparse"])
 @pytest.mark.parametrize("distance", DISTANCES)
-def test_labels_do_not_depend_on_row_or_column_order(distance, dense_cells, monkeypatch):
-    monkeypatch.setattr(_assign, "DENSE_CELLS", dense_cells)
+def test_labels_do_not_depend_on_row_or_column_order(distance, dense_entries, monkeypatch):
+    monkeypatch.setattr(_assign, "DENSE_ENTRIES", dense_entries)
     X, z = cohort()
     assert X.duplicated().sum() > 50
     matcher = OptimalMatcher(
@@ -229,9 +229,9 @@ def test_no_possible_match():
         ({"caliper": {"region": 1}}, {}, "'region' is text"),
         ({"caliper": {"propensity": 1}}, {"propensity": 0.5}, "Rename the column"),
         ({"exact": ["regoin"]}, {}, "Did you mean 'region'"),
-        ({}, {"bmi": np.inf}, "'bmi' is infinite in 300 rows"),
-        ({}, {"born": pd.Timestamp("2000-01-01")}, "'born'.*turn a date into a number"),
-        ({}, {"bmi": [1.5] * 299 + ["high"]}, "'bmi'.*all numbers or all text"),
+        ({}, {"bmi": np.inf}, "'bmi' is infinite .inf. in 300 rows"),
+        ({}, {"born": pd.Timestamp("2000-01-01")}, "'born'.*Convert it to a number"),
+        ({}, {"bmi": [1.5] * 299 + ["high"]}, "'bmi'.*mixes numbers with the text 'high'"),
     ],
 )
 def test_bad_settings_and_columns(options, change, message):
@@ -248,7 +248,7 @@ def test_bad_treatment_and_shape():
         (X, z[::-1], "index of treatment differs"),
         (X, z[1:], "inconsistent numbers"),
         (X["age"], z, "must be a table"),
-        (X[["age", "age"]], z, "more than one column named 'age'"),
+        (X[["age", "age"]], z, "several columns named 'age'"),
     ]:
         with pytest.raises(InputError, match=message):
             OptimalMatcher().fit(table, treatment)

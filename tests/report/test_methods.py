@@ -19,7 +19,7 @@ from effmod import (
     SubmaxTest,
 )
 from effmod.report._methods import methods
-from effmod.report._repeat import estimator_code, to_repeat
+from effmod.report._repeat import to_repeat
 from tests.report.fits import (
     COVARIATES,
     EVENTS,
@@ -34,12 +34,12 @@ from tests.report.fits import (
 
 
 def paragraph(found):
-    return methods(found._results, found._context)[0]
+    return methods(found._result, found._context)[0]
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_citations_are_numbered_in_order_and_all_listed(name):
-    text, works = methods(summary(name)._results, summary(name)._context)
+    text, works = methods(summary(name)._result, summary(name)._context)
     cited = list(dict.fromkeys(map(int, re.findall(r"\[(\d+)\]", text))))
     assert cited == list(range(1, len(works) + 1))
     assert "[@" not in text
@@ -100,7 +100,7 @@ def test_other_designs_are_described_and_their_code_repeats_them(settings, said)
 def rebuilt(found):
     names = {name: getattr(effmod, name) for name in effmod.__all__ if name[0].isupper()}
     names |= {one.__name__: one for one in (GridSearchCV, KFold, Pipeline, StandardScaler)}
-    return eval(estimator_code(found._results), names)
+    return eval(found._result.code, names)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +119,7 @@ def test_the_code_gives_the_same_result(name, X, y):
 def test_an_econml_discoverer_is_named_with_its_version():
     found = SubgroupDiscovery(CATEDiscoverer(), random_state=0).fit(COVARIATES, MODIFIED).summary()
     assert "distilled with EconML from a causal forest" in paragraph(found)
-    assert "econml " in to_repeat(found._results, found._context)["Versions"]
+    assert "econml " in to_repeat(found._result, found._context)["Versions"]
 
 
 def test_a_calibration_that_gave_way_is_not_claimed():

@@ -1,6 +1,7 @@
 """The words agree with the decision."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from effmod import (
     amplify,
 )
 from effmod.report import Summary
-from effmod.report._results import Part
+from effmod.report._result import Result, result_of
 from effmod.report._text import columns_of
 from tests.report.fits import GROUPS, MODIFIED, NAMES, NOISE, OLD, fit, flat, matching, summary
 
@@ -98,7 +99,10 @@ def test_statuses_follow_the_subgroup_table(name):
 def test_nothing_is_confirmed_unless_the_overall_test_rejects():
     half = fit("repeated").halves_[0]
     assert half.subgroup_table()["reject_familywise"].any()
-    assert set(Part(half, reject=False).subgroups["status"]) <= {"unconfirmed", "no_evidence"}
+    assert set(replace(result_of(half).parts[0], supported=False).subgroups["status"]) <= {
+        "unconfirmed",
+        "no_evidence",
+    }
 
 
 def test_untrimmed_m_scores_are_described_as_means():
@@ -126,7 +130,7 @@ def test_the_overall_row_is_told_apart_from_a_subgroup_called_everyone():
 
 
 def test_a_test_that_no_bias_overturns(monkeypatch):
-    monkeypatch.setattr(SubmaxTest, "sensitivity_value", lambda self: np.inf)
+    monkeypatch.setattr(Result, "sensitivity_value", np.inf)
     assert "still rejects at Γ = 1,000,000" in fit("planned").summary().finding
 
 

@@ -1,0 +1,68 @@
+"""The estimators' arguments: checks, seeds, and their spelling as code."""
+
+import re
+import secrets
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn import config_context
+from sklearn.base import BaseEstimator
+from sklearn.frozen import FrozenEstimator
+
+from effmod.data._errors import InputError
+
+
+def is_whole(value: Any) -> bool:
+    """Whether the value is an integer and not a boolean."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def check_whole(name: str, value: Any, lowest: int, highest: int | None = None) -> None:
+    """Refuse a setting that is not a whole number within its limits."""
+    if not is_whole(value) or value < lowest or (highest is not None and value > highest):
+        limits = f"of at least {lowest}" if highest is None else f"from {lowest} to {highest}"
+        raise InputError(f"{name} must be a whole number {limits}; got {value!r}.")
+
+
+def resolve_seed(random_state: Any) -> int:
+    """Turn `random_state` into an integer seed, drawing one where there is none."""
+    if random_state is None:
+        return secrets.randbits(31)
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31 - 1))
+    check_whole("random_state", random_state, 0, 2**32 - 1)
+    return int(random_state)
+
+
+def random_stream(random_state: Any, purpose: str) -> np.random.Generator:
+    """A stream for one purpose, unrelated to `default_rng(seed)`, which may have made the data."""
+    return np.random.default_rng([resolve_seed(random_state), int.from_bytes(purpose.encode())])
+
+
+def fill_in(target: Any, **settings: int) -> None:
+    """Give the settings to every estimator and splitter within that has them as None.
+
+    `set_params` would miss splitters, EconML's estimators and the candidates of a search.
+    """
+    if isinstance(target, list | tuple | dict):
+        for item in target.values() if isinstance(target, dict) else target:
+            fill_in(item, **settings)
+    elif not isinstance(target, type | FrozenEstimator) and (
+        hasattr(target, "fit") or hasattr(target, "split")
+    ):
+        for name, value in list(getattr(target, "__dict__", {}).items()):
+            if value is None and name in settings:
+                setattr(target, name, settings[name])
+            elif not name.startswith("_") and not name.endswith("_"):
+                fill_in(value, **settings)
+
+
+def described(estimator: Any) -> str:
+    """An estimator as code on one line, without the memory addresses of any functions in it."""
+    with config_context(print_changed_only=True):
+        in_full = isinstance(estimator, BaseEstimator) and not hasattr(estimator, "split")
+        text = estimator.__repr__(N_CHAR_MAX=10_000) if in_full else repr(estimator)
+    return re.sub(r"\s*\n\s*", " ", re.sub(r" at 0x[0-9A-Fa-f]+", "", text))

@@ -1,0 +1,1 @@
+"""The estimators: each validates, delegates and keeps a result."""

@@ -1,0 +1,54 @@
+"""Put on record, at the time of the fit, how an estimator was set up."""
+
+import textwrap
+from dataclasses import asdict
+from numbers import Real
+from typing import Any
+
+from sklearn.pipeline import Pipeline
+
+from effmod.data._arguments import described
+from effmod.discovery._cate import CATEDiscoverer
+from effmod.discovery._split import HonestSplit
+from effmod.inference.effects._scores import Scoring
+from effmod.inference.search._settings import Settings
+from effmod.report._part import Growth
+
+
+def growth(model: Any, found: Any) -> Growth:
+    """How a fitted SubgroupDiscovery split its sets and grew its tree, by `found`."""
+    given, splitter = model.discoverer, model.splitter
+    parameters = {} if found is None else found.get_params(deep=False)
+    inside = "pipeline" if isinstance(model.discoverer_, Pipeline) else "search over its settings"
+    source = None
+    if isinstance(found, CATEDiscoverer):
+        source = "causal forest" if found.estimator is None else type(found.estimator).__name__
+    return Growth(
+        name=None if found is None else type(found).__name__,
+        parameters={k: v for k, v in parameters.items() if v is None or isinstance(v, str | Real)},
+        source=source,
+        inside=None if found is model.discoverer_ else inside,
+        n_candidates=len(given) if isinstance(given, list | tuple) else 1,
+        splitter=None if isinstance(splitter, HonestSplit | None) else type(splitter).__name__,
+    )
+
+
+def code_of_test(settings: Settings, scoring: Scoring) -> str:
+    """The test as code, with the scores that it chose spelled out."""
+    given = asdict(settings)
+    given |= {name: float(given[name]) for name in ("gamma", "alpha", "ci_alpha")}
+    spelled = [(name, repr(value)) for name, value in given.items()]
+    scores = scoring.name if scoring.name.startswith("MScores") else repr(scoring.name)
+    return _call("SubmaxTest", dict([*spelled[:2], ("scores", scores), *spelled[2:]]))
+
+
+def code_of_discovery(name: str, fit: Any, test: str, **others: Any) -> str:
+    """An estimator as code; `fit` is the SubgroupDiscovery that it is, or its first half."""
+    discoverer = fit.discoverer_ if fit.discoverer is None else fit.discoverer
+    spelled = {key: described(value) for key, value in others.items() if value is not None}
+    return _call(name, {"discoverer": described(discoverer), "test": test, **spelled})
+
+
+def _call(name: str, arguments: dict[str, str]) -> str:
+    lines = "".join(f"{key}={value},\n" for key, value in arguments.items())
+    return f"{name}(\n{textwrap.indent(lines, '    ')})"

@@ -1,0 +1,159 @@
+"""Let each half of the sets propose subgroups for the other half to test."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import isqrt
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.validation import validate_data
+
+from effmod._progress import progress
+from effmod.data._arguments import check_whole, random_stream, resolve_seed
+from effmod.data._covariates import as_table
+from effmod.data._sets import matched_sets
+from effmod.data._types import Ints
+from effmod.discovery._cart import CARTDiscoverer
+from effmod.discovery._split import HonestSplit
+from effmod.estimators._account import code_of_discovery, code_of_test
+from effmod.estimators._discovery import SubgroupDiscovery
+from effmod.estimators._reporting import ReportMixin, keep
+from effmod.estimators._submax import SubmaxTest, settings_of
+from effmod.report._result import Result, result_of
+
+MAX_REPEATS = 1_000
+
+
+@dataclass
+class Half:
+    """A splitter into random halves, either of which may be the discovery part."""
+
+    seed: int
+    swapped: bool
+
+    def split(self, X: Any, y: Any = None) -> Iterator[tuple[Ints, Ints]]:
+        one, other = next(HonestSplit(discovery_size=0.5, random_state=self.seed).split(X))
+        yield (other, one) if self.swapped else (one, other)
+
+
+class DirectedDiscovery(SubgroupDiscovery):
+    """A half of a cross-fit: the discovery part proposes each subgroup's direction too."""
+
+    _directed = True
+
+
+class CrossFitDiscovery(ReportMixin, BaseEstimator):
+    """Test for effect modification with every set used both to discover and to confirm.
+
+    Each half proposes a tree for the other half to test, and the smaller p-value is doubled.
+    Under the profile calibration, a half also proposes which subgroups lie above the rest, and
+    the overall test looks only that way. This is effmod's most powerful test. It gives two trees
+    rather than one.
+
+    Parameters
+    ----------
+    discoverer : estimator or list, optional
+        As for `SubgroupDiscovery`. By default ``CARTDiscoverer(max_leaves=8, cv=5)``, with at
+        least √n of the n sets in a leaf (and at least 20).
+    test : SubmaxTest, optional
+        By default ``SubmaxTest(calibration="profile")``. Its `alpha` is the total level.
+    n_repeats : int, default=1
+        The number of random splits. Of the 2R p-values from R splits, the R-th smallest is
+        doubled. That is Rüger's rule, which holds under any dependence.
+    n_jobs : int, optional
+        Jobs for joblib. The result does not depend on it.
+    random_state : int, optional
+        The seed. Left out, one is drawn and kept in `seed_`.
+
+    Attributes
+    ----------
+    pvalue_ : float
+    reject_ : bool
+    halves_ : list of SubgroupDiscovery
+        Two for each split. Each is tested at half of `alpha`, and of `ci_alpha`.
+    seed_, n_sets_, notes_
+        As for `SubgroupDiscovery`.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> rng = np.random.default_rng(0)
+    >>> X = pd.DataFrame({"male": rng.integers(2, size=1000), "age": rng.integers(20, 80, 1000)})
+    >>> model = CrossFitDiscovery(random_state=0).fit(X, rng.normal(loc=X["male"]))
+    >>> model.reject_, float(model.feature_table().loc["male", "confirmed"])
+    (True, 1.0)
+    """
+
+    __metadata_request__fit: ClassVar = {"treatment": True, "matched_set": True}
+
+    def __init__(
+        self,
+        discoverer: Any = None,
+        test: Any = None,
+        *,
+        n_repeats: int = 1,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.discoverer = discoverer
+        self.test = test
+        self.n_repeats = n_repeats
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None) -> Self:
+        """Fit both halves of every split. The arguments are those of `SubgroupDiscovery.fit`."""
+        check_whole("n_repeats", self.n_repeats, 1, MAX_REPEATS)
+        test = SubmaxTest(calibration="profile") if self.test is None else self.test
+        seed, whole, table = resolve_seed(self.random_state), settings_of(test), as_table(X)
+        test = clone(test).set_params(alpha=whole.alpha / 2, ci_alpha=whole.ci_alpha / 2)
+        n_sets = matched_sets(table, y, treatment, matched_set).n_sets
+        discoverer = self.discoverer
+        if discoverer is None:
+            # Every extra node raises κ, and CART prunes harder than the causal tree.
+            discoverer = CARTDiscoverer(max_leaves=8, cv=5, min_sets_leaf=max(20, isqrt(n_sets)))
+        halves = [
+            DirectedDiscovery(discoverer, test, splitter=Half(own, swapped), random_state=own)
+            for own in random_stream(seed, "repeat").integers(2**31, size=self.n_repeats).tolist()
+            for swapped in (False, True)
+        ]
+        fitted = Parallel(n_jobs=self.n_jobs, return_as="generator")(
+            delayed(half.fit)(table, y, treatment=treatment, matched_set=matched_set)
+            for half in halves
+        )
+        self.halves_ = list(progress(fitted, "Cross-fitting", total=len(halves)))
+        validate_data(self, table, y, skip_check_array=True)
+        parts = tuple(result_of(half).fits[0] for half in self.halves_)
+        notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
+        whole_test = code_of_test(whole, parts[0].test.scoring)
+        code = code_of_discovery(
+            type(self).__name__,
+            self.halves_[0],
+            whole_test,
+            n_repeats=self.n_repeats,
+            random_state=seed,
+        )
+        self.seed_ = seed
+        keep(self, Result(parts, n_sets, notes, code, seed))
+        return self
+
+    def feature_table(self) -> pd.DataFrame:
+        """How much a finding depends on the split.
+
+        Returns
+        -------
+        DataFrame
+            A row per covariate that some tree split on. `used` is the share of the halves whose
+            tree did. `confirmed` is the share in which the half's test rejected, and so did a
+            test of one such split's two sides against each other. The shares describe the
+            runs; they are not p-values for a covariate.
+        """
+        return result_of(self).features.copy()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        half = SubgroupDiscovery().__sklearn_tags__()
+        tags.input_tags, tags.target_tags = half.input_tags, half.target_tags
+        return tags

@@ -1,0 +1,1 @@
+"""Reading and writing tables, a file for each format."""

@@ -1,0 +1,108 @@
+"""Find the table in a grid of entries: its header, its columns and its rows."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from effmod.data._errors import InputError, counted, some
+from effmod.data._names import ROW_NAMES
+from effmod.files._numbers import MISSING_TEXT, is_number
+
+#: The header must lie within this many rows of the top.
+TOP_ROWS = 200
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt)\s*:?", re.IGNORECASE)
+
+
+def header_row(top: Sequence[Sequence[str]], notes: list[str]) -> int:
+    """The position of the column names, below any title. Entries must be stripped."""
+    filled = [[j for j, entry in enumerate(row) if entry] for row in top]
+    rows = [i for i, columns in enumerate(filled) if columns]
+    if not rows:
+        raise InputError("The file is empty.")
+    width = int(np.median([len(filled[i]) for i in rows]) + 0.5)
+    fewest = max(0.7 * width, min(2, max(map(len, filled))))
+    left = min(filled[i][0] for i in rows)
+    best, most = rows[0], -1
+    for i in rows:
+        entries = [top[i][j] for j in filled[i]]
+        corner = filled[i][0] == left + 1  # R leaves the row names' header empty
+        if len(entries) + corner < fewest:
+            continue
+        numbers = sum(is_number(entry) for entry in entries)
+        if most >= 0 and (numbers or most >= width):
+            break
+        words = sum(entry not in MISSING_TEXT for entry in entries) - numbers + corner
+        if words > most:
+            best, most = i, words
+    if best > rows[0] and _values(top[best]) and len(filled[best - 1]) >= max(2, width - 1):
+        best -= 1  # a header that lacks a name, not a title
+    names = [top[best][j] for j in filled[best]]
+    if 2 * _values(names) > len(names):
+        raise InputError(
+            f"Row {best + 1} holds values ({some(names)}) where the column names should be. "
+            "Add a header row that names every column."
+        )
+    if best > rows[0]:
+        title = top[rows[0]][filled[rows[0]][0]]
+        notes.append(
+            f"Skipped {counted(rows.index(best), 'row')} above the header, from {title[:60]!r}."
+        )
+    return best
+
+
+def _values(entries: Sequence[str]) -> int:
+    """Count the numbers, apart from years, which may be names."""
+    return sum(is_number(entry) and not re.fullmatch(r"[12]\d{3}", entry) for entry in entries)
+
+
+def header_names(header: Iterable[object]) -> list[str]:
+    """Tidy the names, and refuse repeated ones. Unnamed columns keep an empty name."""
+    names = [unicodedata.normalize("NFC", str(name)).strip() for name in header]
+    repeated = [name for name, n in Counter(names).items() if name and n > 1]
+    if repeated:
+        raise InputError(
+            f"The header has more than one column named {some(repeated)}. Rename or remove one."
+        )
+    return names
+
+
+def is_empty(column: pd.Series) -> pd.Series:
+    if pd.api.types.is_numeric_dtype(column):
+        return column.isna()
+    blanks = [entry for entry in column.unique() if isinstance(entry, str) and not entry.strip()]
+    return column.isna() | column.isin(blanks)
+
+
+def trim(body: pd.DataFrame, header: Sequence[str]) -> pd.DataFrame:
+    """Name the columns, and drop blank rows and the blank columns that have no name."""
+    columns: dict[str, pd.Series] = {}
+    for j, name in enumerate(header_names(header)):
+        column = body.iloc[:, j]
+        if not name:
+            if is_empty(column).all():
+                continue
+            name = f"unnamed_{j + 1}" if columns or ROW_NAMES in header else ROW_NAMES
+        columns[name] = column
+    blank = body.index
+    # Numbers and categories are the quickest to check, and leave few rows for the rest.
+    for column in sorted(columns.values(), key=lambda column: column.dtype == object):
+        blank = blank[is_empty(column if len(blank) == len(body) else column[blank]).to_numpy()]
+    table = pd.DataFrame(columns, copy=False)
+    table = table.drop(index=blank) if len(blank) else table
+    if len(table):
+        _refuse_totals(table)
+    return table
+
+
+def _refuse_totals(table: pd.DataFrame) -> None:
+    for name, entry in table.iloc[-1, :2].items():
+        if isinstance(entry, str) and _TOTAL.fullmatch(entry.strip()):
+            once = (table[name] == entry).sum() == 1
+            if once and len(table) > 2:
+                raise InputError(
+                    f"Row {table.index[-1]} ({entry!r}) is a row of totals, not data. Delete it."
+                )

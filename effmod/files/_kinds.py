@@ -1,0 +1,225 @@
+"""Give each stored column its kind, numbers or text, by the same rules for every format."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from effmod.data._columns import as_typed
+from effmod.data._errors import InputError, counted, some
+from effmod.data._names import folded, is_label
+from effmod.data._types import Floats
+from effmod.files import _numbers as numbers
+from effmod.files._spellings import LARGEST_EXACT, Spellings, narrowed
+from effmod.files._stored import Stored
+
+_DECIMAL = "--decimal . or --decimal , (in Python, read_table(..., decimal=...))"
+_LABELS = "--labels (in Python, read_table(..., labels=[...]))"
+_BOOLEANS = ({"true"}, {"false"}, {"true", "false"})
+
+
+@dataclass
+class ColumnReader:
+    """Converts the columns of one file, and gathers what the user should be told."""
+
+    stored: Stored
+    decimal: str | None
+    notes: list[str]
+    #: For the columns read as their value labels, the code behind each label.
+    codes: dict[Hashable, dict[str, float]] = field(default_factory=dict)
+    #: Columns kept as text only because they might be set labels.
+    maybe_numbers: list[Hashable] = field(default_factory=list)
+
+    def labels(self, name: Hashable) -> pd.Series:
+        return (
+            Spellings.of(self.stored.entries[name]).stripped().without(numbers.MISSING_TEXT).text()
+        )
+
+    def values(self, name: Hashable) -> pd.Series:
+        column = self.stored.entries[name]
+        if column.dtype == object and column.notna().any():
+            kind = pd.api.types.infer_dtype(column, skipna=True)
+            if kind == "integer" and column.dropna().abs().max() >= LARGEST_EXACT:
+                return self.labels(name)
+            if kind in ("floating", "mixed-integer-float", "decimal", "integer"):
+                column = pd.to_numeric(column)
+        if column.dtype.kind not in "iuf":
+            return self._from_text(name, column)
+        if column.dtype.kind in "iu" and column.abs().max() >= LARGEST_EXACT:
+            return self.labels(name)
+        single = column.dtype.kind == "f" and column.dtype.itemsize == 4
+        values = as_typed(column.to_numpy(np.float32 if single else np.float64, na_value=np.nan))
+        if self.stored.value_labels.get(name):
+            return self._from_codes(name, values)
+        return narrowed(values)
+
+    def _from_codes(self, name: Hashable, values: Floats) -> pd.Series:
+        codes, distinct = pd.factorize(values, sort=True)
+        known = self.stored.value_labels[name]
+        labels = {code: str(known[code]).strip() for code in distinct.tolist() if code in known}
+        if len({folded(label) for label in labels.values()} - {""}) == len(distinct) > 1:
+            self.codes[name] = {label: code for code, label in labels.items()}
+            text = Spellings(list(labels.values()), codes).text()
+            return self._from_text(name, text.astype("category"))
+        if labels:
+            shown = some(f"{code:g} = {label}" for code, label in labels.items())
+            self.notes.append(
+                f"{name!r} was read as numbers, its labelled values ({shown}) included. "
+                "Recode any that stand for a missing value."
+            )
+        return narrowed(values)
+
+    def _from_text(self, name: Hashable, column: pd.Series) -> pd.Series:
+        written = Spellings.of(column)
+        spellings = written.stripped()
+        present = spellings.without(numbers.MISSING_NUMBER)
+        if not spellings.without(numbers.MISSING_TEXT).entries:
+            return pd.Series(np.full(len(column), np.nan))
+        if len(present.entries) <= 8 and {c.lower() for c in present.entries} in _BOOLEANS:
+            self.notes.append(f"In {name!r}, true and false were read as 1 and 0.")
+            return present.spread(np.array([c.lower() == "true" for c in present.entries], float))
+        factor = isinstance(column.dtype, pd.CategoricalDtype) and not self.stored.separator
+        # A factor of 0 and 1 is a number; other factors are levels, however they are spelled.
+        if not present.entries or (factor and not set(present.entries) <= {"0", "1"}):
+            return self._levels(name, written, column)
+        text, unit = numbers.without_unit(numbers.lines(present.entries))
+        marks = [m for m in numbers.decimal_marks(text) if self._allows(m, text)]
+        if not marks:
+            if numbers.all_match(r"[\d.]+\.(?:\d+|NA)", text) and ".NA" in text:
+                return present.text()  # optmatch's set labels
+            self._refuse_strays(name, present, text.split("\n"))
+            return self._levels(name, written, column)
+        mark = marks[0] if len(marks) == 1 else self.settle(name, present)
+        values = numbers.parse(text, mark)
+        if self._spells_labels(name, present, text, values):
+            return present.text()
+        if unit:
+            self.notes.append(f"{name!r} was read as numbers, without the sign {unit}.")
+        return present.spread(values)
+
+    def _allows(self, mark: str, text: str) -> bool:
+        return self.decimal in (None, mark) or not ("," in text or "." in text)
+
+    @cached_property
+    def _evident_marks(self) -> set[str]:
+        """The decimal marks of the columns that can be read in one way only."""
+        found = set()
+        for name, column in self.stored.entries.head(10_000).items():
+            if column.dtype.kind == "f" and self.stored.separator:
+                found.add(".")
+            elif column.dtype.kind == "O" and not is_label(name):
+                entries = Spellings.of(column).stripped().without(numbers.MISSING_NUMBER).entries
+                text, _ = numbers.without_unit(numbers.lines(entries))
+                marks = numbers.decimal_marks(text)
+                if len(marks) == 1 and ("," in text or "." in text):
+                    found.add(marks[0])
+        return found
+
+    def settle(self, name: Hashable, present: Spellings) -> str:
+        """The decimal mark of a column whose numbers all look like 1,234 or 1.234."""
+        code, entry = next((i, c) for i, c in enumerate(present.entries) if "," in c or "." in c)
+        evident = self._evident_marks
+        if not evident and "." in entry and self.stored.separator != ";":
+            mark = "."
+        elif len(evident) == 1:
+            (mark,) = evident
+        else:
+            digits = re.sub(r"[.,]", "", entry)
+            raise InputError(
+                f"Column {name!r} has {entry!r} in row {self._row(present.codes == code)}, which "
+                f"could be {entry.replace(',', '.')} or {digits}. Name the decimal mark with "
+                f"{_DECIMAL}."
+            )
+        if mark == "," or "," in entry or not (evident or self.stored.separator == ","):
+            value = numbers.parse(numbers.without_unit(entry)[0], mark)[0]
+            self.notes.append(
+                f"In {name!r}, {entry!r} was read as {value:g}. If that is wrong, use {_DECIMAL}."
+            )
+        return mark
+
+    def _row(self, where: np.ndarray) -> int:
+        return int(self.stored.entries.index[where.argmax()])
+
+    def _refuse_strays(self, name: Hashable, present: Spellings, entries: list[str]) -> None:
+        """Refuse a column that is mostly numbers. Levels such as 0, 1 and 2+ pass."""
+        meant, counts = numbers.meant_as_numbers(entries), present.counts()
+        n_numbers, n_words = counts[meant].sum(), counts[~meant].sum()
+        if n_words > n_numbers or (n_words > max(1, n_numbers / 20) and meant.sum() <= 10):
+            return
+        readings = [numbers.readable(entries, mark) for mark in self.decimal or ".,"]
+        good = max(readings, key=lambda readable: counts[readable].sum())
+        bad = np.append(~good, False)[present.codes]
+        entry = present.entries[present.codes[bad.argmax()]]
+        more = f" (and in {counted(int(bad.sum()) - 1, 'more row')})" if bad.sum() > 1 else ""
+        advice = (
+            f"Use one decimal mark throughout, and check {_DECIMAL}."
+            if numbers.is_number(entry)
+            else f"Write a plain number or leave the cell empty. If the column is text, name it "
+            f"with {_LABELS}; if it is not needed, list those that are with --covariates "
+            "(in Python, columns=[...])."
+        )
+        raise InputError(
+            f"Column {name!r} holds numbers, but row {self._row(bad)} has {entry[:60]!r}{more}. "
+            + advice
+        )
+
+    def _spells_labels(self, name: Hashable, present: Spellings, text: str, values: Floats) -> bool:
+        """Whether numbers would lose what may be meant: 007, a long id, or 1.1 beside 1.10."""
+        padded = re.search(r"\n0\d", f"\n{text}") or values.max() >= LARGEST_EXACT
+        if padded and numbers.all_match(r"\d+", text):
+            self.notes.append(f"{name!r} was kept as text: it has leading zeros or long codes.")
+            return True
+        repeated = pd.Index(values).duplicated(keep=False)
+        if not repeated.any() or not numbers.all_match(r"\d+(?:\.\d+)?", text):
+            return False
+        same = np.flatnonzero(values == values[repeated.argmax()])
+        shown = some(present.entries[i] for i in same)
+        counts = present.counts()
+        # The members of a set share their label, and optmatch counts sets 1.1, ..., 1.10.
+        shared = 2 * counts[counts > 1].sum() > counts.sum()
+        if shared and (counts.max() <= 20 or numbers.all_match(r"\d+\.[1-9]\d*", text)):
+            self.maybe_numbers.append(name)
+            self.notes.append(
+                f"{name!r} may hold set labels, so {shown} were kept apart, as text. "
+                "As an outcome or a covariate of a study, they are one number."
+            )
+            return True
+        self.notes.append(
+            f"In {name!r}, {shown} were read as one number. If they are labels, use {_LABELS}."
+        )
+        return False
+
+    def _levels(self, name: Hashable, written: Spellings, column: pd.Series) -> pd.Series:
+        spellings = written.stripped()
+        markers = sorted(numbers.MISSING_TEXT.intersection(spellings.entries) - {""})
+        if markers:
+            self.notes.append(f"In {name!r}, {some(markers)} was read as a missing value.")
+        levels = spellings.without(numbers.MISSING_TEXT)
+        if getattr(column.dtype, "ordered", False):
+            order = Spellings.of(pd.Series(column.cat.categories)).stripped()
+            order = order.without(numbers.MISSING_TEXT)
+            return levels.text().astype(pd.CategoricalDtype(order.entries, ordered=True))
+        counts = levels.counts()
+        if len(counts) > max(1_000, len(column) / 4):  # ids or free text, in which case matters
+            return levels.text()
+        # The commonest spelling stands for its level; ties must not depend on row order.
+        chosen: dict[str, str] = {}
+        for _, entry in sorted(zip(-counts, levels.entries, strict=True)):
+            chosen.setdefault(folded(entry), entry)
+        groups: dict[str, list[str]] = {}
+        for entry in sorted(written.entries):
+            groups.setdefault(folded(entry), []).append(entry)
+        joined = [
+            f"{some(entries)} as {chosen[key]!r}"
+            for key, entries in groups.items()
+            if len(entries) > 1 and key in chosen
+        ]
+        if joined:
+            more = "; and more" if len(joined) > 3 else ""
+            self.notes.append(
+                f"In {name!r}, spellings were merged into one level: {'; '.join(joined[:3])}{more}."
+            )
+        return levels.merged([chosen[folded(entry)] for entry in levels.entries]).text()

@@ -1,1 +1,0 @@
-"""Estimators that split the sets, discover subgroups and test them."""

@@ -1,0 +1,186 @@
+"""M-statistics and the mean, for matched sets of any size."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from effmod.data._errors import InputError
+from effmod.data._sets import MatchedSets
+from effmod.data._types import Bools, Floats, Ints
+from effmod.inference.effects._bounds import Moments, pair_moments, separable_bound
+from effmod.inference.effects._statistic import Axis, CellStatistic, cell_members
+from effmod.inference.effects._ties import commonest, distinct_values
+
+MAX_COMPARISONS = 60_000_000
+
+
+@dataclass(frozen=True)
+class Psi:
+    """The ψ function of an M-statistic, and how its argument is scaled."""
+
+    inner: float
+    trim: float
+    quantile: float
+    scale: str
+
+    @property
+    def is_mean(self) -> bool:
+        return self.inner == 0 and self.trim == np.inf
+
+    def __call__(self, differences: Floats, scale: Floats | float, tolerance: float) -> Floats:
+        if self.inner == 0 < self.trim:
+            return np.clip(differences / (scale * self.trim), -1.0, 1.0)
+        beyond = np.abs(differences) - self.inner * scale
+        beyond[beyond <= tolerance] = 0.0
+        if self.inner == self.trim:
+            return np.sign(differences) * (beyond > 0)
+        if self.trim == np.inf:
+            return np.sign(differences) * beyond / scale
+        return np.sign(differences) * np.minimum(beyond / (scale * (self.trim - self.inner)), 1.0)
+
+
+def scale_of(distances: Floats, quantile: float) -> float:
+    """The type-7 quantile of the distances with each counted twice, once for each order.
+
+    If that is 0, it is the quantile of the non-zero distances.
+    """
+    if not len(distances):
+        return 1.0
+    position = (2 * len(distances) - 1) * quantile
+    below = int(position)
+    ordered = np.partition(distances, below // 2)
+    scale = ordered[below // 2]
+    if below % 2:
+        scale += (position - below) * (ordered[below // 2 + 1 :].min() - scale)
+    return float(scale) or scale_of(distances[distances > 0], quantile)
+
+
+class MStatistic(CellStatistic):
+    """Each member scores the sum of ψ over its differences from the others, over the set's size.
+
+    `in_scope` marks the cells whose sets set the scale under ``scale="closed"``.
+    """
+
+    def __init__(
+        self, sets: MatchedSets, cells: Ints, in_scope: Bools, axis: Axis, psi: Psi
+    ) -> None:
+        self.axis = axis
+        self._sets, self._cells, self._n_cells, self._psi = sets, cells, len(in_scope), psi
+        # Every set is measured from its lone member, and flipped where that is a control.
+        # Then a member's lead is a treated-minus-control difference, and τ is taken from it.
+        if sets.all_pairs:
+            self._leads = sets.differences()
+            owners = cells
+        else:
+            sizes = sets.sizes
+            lone = np.repeat(sets.values[sets.offsets[:-1]], sizes)
+            self._leads = (lone - sets.values) * np.repeat(2.0 * sets.lone_treated - 1, sizes)
+            self._blocks = list(sets.by_size())
+            if psi.is_mean:
+                return
+            self._first, self._second = _within_set_pairs(sets)
+            owners = np.repeat(cells, sizes)[self._first]
+        self._owners = owners
+        if psi.scale in ("interaction", "group"):
+            self._scaled_by = cell_members(owners, self._n_cells)
+        elif psi.scale == "closed" and not in_scope.all():
+            self._scaled_by = [np.flatnonzero(in_scope[owners])]
+        else:
+            self._scaled_by = []
+
+    def member_scores(self, tau: float) -> Floats:
+        """The score of every member, in the order of the sets' values."""
+        if self._sets.all_pairs:
+            half = self.set_scores(tau) / 2
+            return np.column_stack([half, -half]).ravel()
+        sizes, starts = self._sets.sizes, self._sets.offsets[:-1]
+        adjusted = self._without_noise(tau - self._leads)
+        adjusted[starts] = 0.0
+        if self._psi.is_mean:
+            return adjusted - np.repeat(np.add.reduceat(adjusted, starts) / sizes, sizes)
+        terms = self._apply_psi(adjusted[self._first] - adjusted[self._second])
+        n = len(adjusted)
+        sums = np.bincount(self._first, terms, n) - np.bincount(self._second, terms, n)
+        return sums / np.repeat(sizes, sizes)
+
+    def set_scores(self, tau: float) -> Floats:
+        if self._sets.all_pairs:
+            shifted = self._leads - tau
+            return self._without_noise(shifted) if self._psi.is_mean else self._apply_psi(shifted)
+        sizes = self._sets.sizes
+        return self.member_scores(tau)[self._sets.offsets[:-1]] * sizes / (sizes - 1)
+
+    def moments(self, tau: float, gamma: float) -> Moments:
+        if self._sets.all_pairs:
+            q = self.set_scores(tau)
+            return pair_moments(self._sum(q), self._sum(np.abs(q)), self._sum(q * q), gamma)
+        scores = self.member_scores(tau)
+        bounds = np.zeros((2, 2, self._sets.n_sets))
+        for index, members in self._blocks:
+            block = scores[members]
+            if gamma == 1:
+                bounds[1][:, index] = (block**2).mean(axis=0)
+                continue
+            block.sort(axis=0)
+            for side, rising in enumerate((block, -block[::-1])):
+                bounds[0, side, index], bounds[1, side, index] = separable_bound(rising, gamma)
+        total = self._sum(scores[self._sets.offsets[:-1]])
+        mean, variance = np.array([[self._sum(side) for side in kind] for kind in bounds])
+        return Moments(np.array([total, -total]), mean, variance)
+
+    def is_monotone(self, value: float, moments: Moments, gamma: float) -> bool:
+        # Σd / √Σd² is monotone in a shift of d, by the Cauchy-Schwarz inequality.
+        return self._psi.is_mean and gamma == 1 and self._sets.all_pairs
+
+    def snap(self, tau: float) -> float:
+        leads = self._differences()
+        nearest = float(leads[np.abs(leads - tau).argmin()])
+        return self.axis.tidy(nearest if abs(nearest - tau) <= 4 * self.axis.tolerance else tau)
+
+    def landmarks(self, low: float, high: float, count: int) -> Floats:
+        leads, tolerance = self._differences(), self.axis.tolerance
+        inside = leads[(leads >= low - tolerance) & (leads <= high + tolerance)]
+        return commonest(*distinct_values(inside, tolerance), low, high, count)
+
+    def _differences(self) -> Floats:
+        """Every treated-minus-control difference within a set."""
+        if self._sets.all_pairs:
+            return self._leads
+        return np.delete(self._leads, self._sets.offsets[:-1])
+
+    def _sum(self, per_set: Floats) -> Floats:
+        if self._n_cells == 1:
+            return per_set.sum(keepdims=True)
+        return np.bincount(self._cells, per_set, self._n_cells).astype(float, copy=False)
+
+    def _without_noise(self, differences: Floats) -> Floats:
+        differences[np.abs(differences) <= self.axis.tolerance] = 0.0
+        return differences
+
+    def _apply_psi(self, differences: Floats) -> Floats:
+        psi, distances = self._psi, np.abs(self._without_noise(differences))
+        scales = [scale_of(distances[group], psi.quantile) for group in self._scaled_by]
+        scale: Floats | float
+        if len(scales) > 1:
+            scale = np.array(scales)[self._owners]
+        else:
+            scale = scales[0] if scales else scale_of(distances, psi.quantile)
+        terms = psi(differences, scale, self.axis.tolerance)
+        return terms * scale if psi.scale == "group" else terms
+
+
+def _within_set_pairs(sets: MatchedSets) -> tuple[Ints, Ints]:
+    """The positions of both members of every unordered pair within a set."""
+    sizes = sets.sizes
+    needed = int((sizes * (sizes - 1) // 2).sum())
+    if needed > MAX_COMPARISONS:
+        raise InputError(
+            f"M-scores would compare {needed:,} pairs of members within sets, above the limit "
+            f"of {MAX_COMPARISONS:,}. Use scores='mean', or smaller sets."
+        )
+    first, second = [], []
+    for _, members in sets.by_size():
+        one, other = np.triu_indices(len(members), 1)
+        first.append(members[one].ravel())
+        second.append(members[other].ravel())
+    return np.concatenate(first), np.concatenate(second)

@@ -1,0 +1,1 @@
+"""The largest of correlated normals."""

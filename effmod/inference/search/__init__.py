@@ -1,0 +1,1 @@
+"""The search over τ, for the overall test and for intervals."""

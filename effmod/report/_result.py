@@ -1,0 +1,165 @@
+"""The frozen result of a fit, which is all that reports read."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from effmod.data._errors import InputError
+from effmod.inference.claims._tested import Lazy, Tested
+from effmod.inference.search._settings import MAX_GAMMA, Settings, checked_gammas
+from effmod.report._part import Part
+
+
+@dataclass(frozen=True, eq=False)
+class Result(Lazy):
+    """The overall test and its parts. Costly figures are computed when first asked for, once."""
+
+    #: One part, or the two halves of each split of a cross-fit.
+    fits: tuple[Part, ...]
+    n_sets: int
+    notes: tuple[str, ...]
+    #: The estimator as code, with the defaults that it chose spelled out.
+    code: str
+    seed: int | None = None
+    #: The values of Γ to tabulate, if they were chosen.
+    gammas: list[float] | None = None
+
+    @property
+    def halves(self) -> tuple[Part, ...]:
+        return self.fits if len(self.fits) > 1 else ()
+
+    @property
+    def n_repeats(self) -> int:
+        return len(self.fits) // 2
+
+    @property
+    def tests(self) -> list[Tested]:
+        return [part.test for part in self.fits]
+
+    @property
+    def _rank(self) -> int:
+        """The position, from the most significant, of the test that decides."""
+        return max(self.n_repeats - 1, 0)
+
+    @property
+    def _shares(self) -> int:
+        """Each half of a cross-fit has half the level."""
+        return min(len(self.fits), 2)
+
+    @cached_property
+    def test(self) -> Tested:
+        """The test that decides."""
+        return sorted(self.tests, key=lambda test: test.verdict.pvalue)[self._rank]
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """What is shown: the first split, whatever it found, as the best would be a selection."""
+        shown = [replace(p, half=i, supported=self.reject) for i, p in enumerate(self.fits[:2], 1)]
+        return shown if self.halves else list(self.fits)
+
+    @property
+    def pvalue(self) -> float:
+        return min(1.0, self._shares * self.test.verdict.pvalue)
+
+    @property
+    def reject(self) -> bool:
+        return self.test.verdict.reject
+
+    @cached_property
+    def settings(self) -> Settings:
+        """Those of the whole analysis, with the calibration that the deciding test used."""
+        own, shares = self.test.settings, self._shares
+        levels = shares * float(own.alpha), shares * float(own.ci_alpha)
+        return Settings(own.null, own.alternative, float(own.gamma), *levels, self.test.calibration)
+
+    @property
+    def constant_effect(self) -> bool:
+        return self.settings.constant_effect
+
+    @property
+    def bare(self) -> bool:
+        """Whether there was no subgroup to test."""
+        return not any(len(test.names) for test in self.tests)
+
+    @property
+    def all_pairs(self) -> bool:
+        return all(test.analysis.sets.all_pairs for test in self.tests)
+
+    @property
+    def floor(self) -> float:
+        """The least p-value that the test can give."""
+        return self._shares * self.test.verdict.spent
+
+    @property
+    def analysis(self) -> str:
+        if self.halves:
+            return "cross_fit"
+        return "submax" if self.fits[0].tree is None else "discovery"
+
+    @property
+    def sensitivity_value(self) -> float:
+        return float(-np.sort([-test.sensitivity_value for test in self.tests])[self._rank])
+
+    @cached_property
+    def scan(self) -> pd.DataFrame:
+        return self.scan_at(self.gammas or bracket(self.sensitivity_value, [self.settings.gamma]))
+
+    def scan_at(self, gammas: list[float]) -> pd.DataFrame:
+        """The merged p-value and decision at each Γ, with the deciding test's other figures."""
+        scans = [test.scan(gammas) for test in self.tests]
+        order = np.argsort([scan["pvalue"] for scan in scans], axis=0, kind="stable")
+        merged = pd.concat(scans).iloc[order[self._rank] * len(gammas) + np.arange(len(gammas))]
+        return merged.assign(pvalue=np.minimum(self._shares * merged["pvalue"], 1.0))
+
+    @cached_property
+    def features(self) -> pd.DataFrame:
+        """The shares of the trees that used each covariate, and that confirmed it."""
+        rows = [
+            (name, 1.0, float(name in part.confirmed_features))
+            for part in self.fits
+            for name in (part.tree.features_used if part.tree else ())
+        ]
+        table = pd.DataFrame(rows, columns=["covariate", "used", "confirmed"])
+        shares = table.groupby("covariate").sum().astype(float) / len(self.fits)
+        return shares.sort_values(["confirmed", "used"], ascending=False)
+
+    def at_floor(self, pvalue: float) -> bool:
+        return self.floor > 0 and self.floor <= pvalue < 1.05 * self.floor
+
+
+def result_of(model: Any) -> Result:
+    """The result that a fitted estimator keeps."""
+    if isinstance(model, Result):
+        return model
+    if not (hasattr(model, "__effmod_result__") and hasattr(model, "scan")):
+        raise InputError(
+            "Pass a fitted SubmaxTest, SubgroupDiscovery or CrossFitDiscovery (of a Pipeline, "
+            f"its last step: pipeline[-1]); got a {type(model).__name__}."
+        )
+    return model.__effmod_result__()
+
+
+def chosen_gammas(gammas: Any) -> list[float]:
+    if not (values := sorted(set(checked_gammas(gammas)))):
+        raise InputError("gammas is empty. Give at least one value of Γ, or leave it out.")
+    return values
+
+
+def bracket(value: float, also: Iterable[float] = (), steps: int = 5) -> list[float]:
+    """Round values of Γ from 1 to just past a sensitivity value."""
+    if not math.isfinite(value):
+        return sorted(
+            {*([1.0, 1.25, 1.5] if math.isnan(value) else [1.0, 2.0, 10.0, 100.0]), *also}
+        )
+    least = max((value - 1) / steps, 0.001)
+    power = 10.0 ** math.floor(math.log10(least))
+    step = next(m * power for m in (1, 2, 5, 10) if m * power >= least)
+    start = 1 if step <= 1 else 0
+    grid = [round(start + i * step, 6) for i in range(1, steps + 4)]
+    count = sum(gamma <= value for gamma in grid) + 1
+    return sorted({1.0, *(min(gamma, MAX_GAMMA) for gamma in grid[:count]), *also})

@@ -1,0 +1,146 @@
+"""Plots of the sensitivity to hidden bias."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from effmod.data._errors import InputError
+from effmod.inference.effects._amplify import amplify
+from effmod.inference.search._settings import checked_gamma
+from effmod.report import _format as fmt
+from effmod.report import _words as words
+from effmod.report._result import Result, bracket, chosen_gammas, result_of
+from effmod.report.plots._canvas import GREY, INK, PLAIN, SIZE, STRONG, TINT, Canvas, padded
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 25
+# The axis goes this far below the level. Smaller p-values say nothing more.
+_DEPTH = 1e-8
+
+
+def plot_sensitivity(model: Any, gammas: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the upper bound on the p-value against Γ, with the level and the sensitivity value.
+
+    Parameters
+    ----------
+    model : fitted SubmaxTest, SubgroupDiscovery or CrossFitDiscovery
+    gammas : array-like, optional
+        By default, 25 values from 1 to past the sensitivity value.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> from effmod import SubmaxTest
+    >>> test = SubmaxTest().fit([[1, 0], [0, 1]] * 90, [i % 2 + i / 90 for i in range(180)])
+    >>> plot_sensitivity(test, [1, 2, 3]).lines[0].get_xdata().tolist()
+    [1.0, 2.0, 3.0]
+    """
+    chosen = None if gammas is None else chosen_gammas(gammas)
+    return draw_sensitivity(Canvas(ax), result_of(model), chosen)
+
+
+def draw_sensitivity(canvas: Canvas, result: Result, gammas: list[float] | None = None) -> "Axes":
+    from matplotlib.ticker import FuncFormatter, NullFormatter
+
+    if result.bare:
+        return canvas.message("No subgroups were found, so the p-value is 1 at every Γ.")
+    value, alpha = result.sensitivity_value, result.settings.alpha
+    marker = "o" if gammas and len(gammas) < _POINTS else ""
+    if gammas is None:
+        last = bracket(1 + 1.3 * (value - 1), [result.settings.gamma])[-1]
+        crossing = [value] if math.isfinite(value) else []
+        gammas = sorted({*np.linspace(1, last, _POINTS).tolist(), *crossing})
+    pvalues = result.scan_at(gammas)["pvalue"].to_numpy().clip(min=1e-300)
+
+    ax = canvas.axes()
+    ax.plot(gammas, pvalues, color=STRONG, lw=2, marker=marker, ms=4, label="p-value bound")
+    ax.axhline(alpha, color=INK, linestyle="--", linewidth=1, label=f"Level {fmt.exact(alpha)}")
+    if gammas[0] <= value <= gammas[-1]:
+        label = f"Sensitivity value, Γ = {words.shown_sensitivity(result)}"
+        ax.axvline(value, color=GREY, linestyle=":", linewidth=1.5, label=label)
+    if result.at_floor(pvalues.min()):
+        label = f"Floor {fmt.exact(result.floor)} (ci_alpha)"
+        ax.axhline(result.floor, color=GREY, linewidth=0.6, zorder=1, label=label)
+    lowest = max(pvalues.min() / 2, min(alpha * _DEPTH, pvalues.max() / 10))
+    ax.set_yscale("log")
+    ax.set(xlim=padded(gammas, 0.03), ylim=(min(lowest, alpha / 10), 1.3))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda p, _: f"{p:g}"))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.set_xlabel("Hidden bias Γ", size=SIZE, **PLAIN)
+    ax.set_ylabel("Upper bound on the p-value", size=SIZE)
+    legend(ax)
+    return ax
+
+
+def legend(ax: "Axes") -> None:
+    """Above the axes, where it can hide no curve."""
+    labels = ax.get_legend_handles_labels()[1]
+    drawn = ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=3 if len(labels) > 4 else 2,
+        columnspacing=1.2,
+        frameon=False,
+        fontsize=SIZE,
+        handlelength=2.6,
+        borderaxespad=0.2,
+    )
+    for text in drawn.get_texts():
+        text.set(**PLAIN)
+
+
+def plot_amplification(
+    model: Any, gamma: float | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the unmeasured covariates that amount to a hidden bias of Γ; see `effmod.amplify`.
+
+    The marked point is the example that the summary gives in words.
+
+    Parameters
+    ----------
+    model : fitted SubmaxTest, SubgroupDiscovery or CrossFitDiscovery
+    gamma : float, optional
+        Above 1. By default the sensitivity value, rounded down as in the summary; where there
+        is none, the axes say so.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> from effmod import SubmaxTest
+    >>> test = SubmaxTest().fit([[1, 0], [0, 1]] * 90, [i % 2 + i / 90 for i in range(180)])
+    >>> plot_amplification(test, 1.25).texts[0].get_text()
+    'Λ = 2, Δ = 2'
+    """
+    if gamma is not None and checked_gamma(gamma) == 1:
+        raise InputError("gamma must be above 1: with no hidden bias there is nothing to amplify.")
+    return draw_amplification(Canvas(ax), result_of(model), gamma)
+
+
+def draw_amplification(canvas: Canvas, result: Result, gamma: float | None = None) -> "Axes":
+    below = "Smaller bias"
+    if gamma is None:
+        value = result.sensitivity_value
+        if not 1 < value < math.inf:
+            how = "rejects at every Γ tried" if value > 1 else "does not reject above Γ = 1"
+            return canvas.message(f"The test {how}: there is nothing to amplify.")
+        gamma, below = float(words.shown_sensitivity(result)), "Smaller bias: the test rejects"
+    strength, delta = words.amplification(gamma)
+    top = 1 + 2.5 * (max(strength, delta) - 1)
+    # The curve is its own mirror image, so it leaves the square at the top and at the right.
+    lambdas = gamma + np.geomspace(amplify(gamma, top)[0] - gamma, top - gamma, 200)
+    deltas = amplify(gamma, lambdas)
+
+    ax = canvas.axes(5.2, 4.2)
+    ax.plot(lambdas, deltas, color=STRONG, linewidth=2, label=f"Γ = {fmt.exact(gamma)}")
+    ax.fill_between([1, *lambdas], 1, [top, *deltas], color=TINT, linewidth=0, label=below)
+    ax.plot(strength, delta, "o", color=INK, markersize=6)
+    point = f"Λ = {fmt.exact(strength)}, Δ = {fmt.exact(delta)}"
+    ax.annotate(point, (strength, delta), (7, 7), textcoords="offset points", size=SIZE, **PLAIN)
+    ax.set(xlim=(1, top), ylim=(1, top))
+    ax.set_xlabel("Λ: factor on the odds of treatment", size=SIZE, **PLAIN)
+    ax.set_ylabel("Δ: factor on the odds of the higher outcome", size=SIZE, **PLAIN)
+    legend(ax)
+    return ax

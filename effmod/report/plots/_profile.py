@@ -1,0 +1,117 @@
+"""The largest deviate as a function of the common effect."""
+
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from effmod.data._types import Floats
+from effmod.report import _format as fmt
+from effmod.report._part import Part
+from effmod.report._result import Result, bracket, chosen_gammas
+from effmod.report.plots._bias import legend
+from effmod.report.plots._canvas import GREY, INK, PLAIN, SIZE, STRONG, Canvas, one_family, padded
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 50
+_COLOURS = [STRONG, "#b5541c", "#2e7d5b", "#6a4c93", GREY]
+_DASHES = ["-", (0, (5, 1.5)), (0, (4, 1.3, 1, 1.3)), (0, (1, 1.2))]
+# Critical values closer than this cannot be told apart on the page.
+_SAME = 0.02
+
+
+def plot_profile(model: Any, gammas: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the largest deviate against the common effect τ, for several values of Γ.
+
+    This is Figure 3 of Lee, Small and Dominici. The test rejects at a Γ whose curve stays above
+    the critical value wherever τ is searched; elsewhere the curve is faint. A dot marks the
+    statistic, and is filled if the test rejects. Under ``null="no_effect"`` only τ = 0 is tested.
+
+    Parameters
+    ----------
+    model : fitted SubmaxTest or SubgroupDiscovery, or one of the `halves_` of a cross-fit
+    gammas : array-like, optional
+        By default, a few round values from 1 to just past the sensitivity value.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> from effmod import SubmaxTest
+    >>> test = SubmaxTest().fit([[1, 0], [0, 1]] * 90, [i % 2 + i / 90 for i in range(180)])
+    >>> plot_profile(test, [1, 1.5]).get_legend_handles_labels()[1]
+    ['Γ = 1', 'Γ = 1.5', 'Critical value 2.25']
+    """
+    result = one_family(model)
+    chosen = None if gammas is None else chosen_gammas(gammas)
+    return draw_profile(Canvas(ax), result, result.parts[0], chosen)
+
+
+def draw_profile(
+    canvas: Canvas, result: Result, part: Part, gammas: list[float] | None = None
+) -> "Axes":
+    test = part.test
+    if not len(test.names):
+        return canvas.message("The tree has no split, so there are no deviates to draw.")
+    gammas = gammas or bracket(result.sensitivity_value, [result.settings.gamma], steps=2)
+    scan, intervals = test.scan(gammas), [test.analysis.searched(gamma) for gamma in gammas]
+    window, critical = _window(part, scan["tau"].tolist(), intervals), scan["critical_value"]
+    shared = np.ptp(critical) < _SAME
+
+    ax, lowest = canvas.axes(height=4), 0.0
+    for row, (low, high), colour, dashes in zip(
+        scan.itertuples(), intervals, cycle(_COLOURS), cycle(_DASHES)
+    ):
+        marks = np.clip([row.tau, low, high], *window)
+        taus = np.union1d(np.linspace(*window, _POINTS), marks)
+        curve = _largest(part, taus, row.Index)
+        searched = ((low <= taus) & (taus <= high)) | (not part.constant_effect)
+        if not searched.all():
+            ax.plot(taus, curve, color=colour, linestyle=dashes, linewidth=0.8, alpha=0.45)
+        label = f"Γ = {fmt.exact(row.Index)}"
+        ax.plot(taus[searched], curve[searched], color=colour, ls=dashes, lw=1.8, label=label)
+        face = colour if row.reject else "white"
+        (dot,) = ax.plot(row.tau, row.statistic, "o", color=colour, mfc=face, label="_statistic")
+        dot.set(zorder=3, clip_on=False, in_layout=False)
+        if not shared:
+            ax.axhline(row.critical_value, color=colour, linestyle=dashes, linewidth=0.8)
+        lowest = min(lowest, row.statistic)
+    if shared:
+        label = f"Critical value {critical.iloc[0]:.2f}"
+        ax.axhline(critical.iloc[0], color=INK, linewidth=0.9, label=label)
+    else:
+        ax.plot([], [], color=INK, linewidth=0.8, label="Critical values (level lines)")
+    if not part.constant_effect:
+        ax.axvline(0, color=GREY, linewidth=0.6, zorder=1)
+    highest = max(scan["statistic"].max(), critical.max(), 1.0)
+    ax.set(xlim=window, ylim=(1.2 * lowest - 0.03 * highest, 1.6 * highest))
+    common = "risk difference" if test.scoring.name == "binary" else "effect"
+    ax.set_xlabel(f"Common {common} τ", size=SIZE, **PLAIN)
+    either = test.settings.alternative == "two-sided" and part.test.analysis.raised is None
+    name = "Largest absolute deviate" if either else "Largest deviate in the tested direction"
+    ax.set_ylabel(name, size=SIZE)
+    legend(ax)
+    return ax
+
+
+def _largest(part: Part, taus: Floats, gamma: float) -> Floats:
+    """What the test minimises: the largest deviate, each in the direction it is tested in."""
+    deviates, raised = part.test.analysis.profile(taus, gamma), part.test.analysis.raised
+    if raised is not None:
+        return np.where(raised, deviates, -deviates).max(axis=1).clip(min=0)
+    sided = {"greater": deviates, "less": -deviates}
+    return sided.get(part.test.settings.alternative, np.abs(deviates)).max(axis=1)
+
+
+def _window(part: Part, minima: list[float], intervals: list[Any]) -> tuple[float, float]:
+    """The range of τ to show: the minima, and the searched intervals or the likely effects."""
+    widest = 1.0 if part.test.scoring.name == "binary" else np.inf
+    low, high = part.overall[["ci_low", "ci_high"]]
+    ends = [end for interval in intervals for end in interval if abs(end) < widest]
+    if len(set(ends)) < 2:
+        # Python floats, as the ends may both be infinite.
+        reach = float(high) - float(low)
+        ends += [float(low) - reach, float(high) + reach, part.overall["estimate"]]
+    first, last = padded([*minima, *ends], 0.12)
+    return max(first, -widest), min(last, widest)

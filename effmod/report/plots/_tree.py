@@ -1,0 +1,171 @@
+"""The tree, with its confirmed nodes marked."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from effmod.data._errors import InputError, counted
+from effmod.data._types import Floats
+from effmod.report import _format as fmt
+from effmod.report import _words as words
+from effmod.report._part import Part
+from effmod.report.plots._canvas import (
+    GREY,
+    INK,
+    LINE,
+    PLAIN,
+    SIZE,
+    STRONG,
+    TINT,
+    Canvas,
+    inches,
+    one_family,
+    shortened,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# In inches. A tree that would be wider than _WIDEST from the top down is drawn as an outline.
+_PAD, _GAP, _DROP, _INDENT, _WIDEST = 0.07, 0.12, 0.3, 0.28, 9.5
+_CONFIRMED = {"facecolor": TINT, "edgecolor": STRONG, "linewidth": 2.0, "linestyle": "-"}
+_ALONE = {"facecolor": "white", "edgecolor": INK, "linewidth": 1.0, "linestyle": "-"}
+_OTHER = {"facecolor": "white", "edgecolor": GREY, "linewidth": 0.9, "linestyle": "--"}
+_ROOT = {"facecolor": "white", "edgecolor": "none"}
+_STYLES: dict[str, dict[str, Any]] = {
+    "confirmed": _CONFIRMED,
+    "unadjusted": _ALONE,
+    "overall": _ROOT,
+}
+
+
+def plot_tree(model: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the tree, with each node's size, effect, interval and verdict on the holdout.
+
+    As in Figure 2 of Lee, Small and Dominici, a node whose own test rejects has a solid border,
+    and the others a dashed one. Those confirmed allowing for all the nodes are also shaded. A
+    tree too wide for a page is drawn as an outline, a node to a row.
+
+    Parameters
+    ----------
+    model : fitted SubgroupDiscovery, or one of the `halves_` of a cross-fit
+    ax : matplotlib Axes, optional
+        The text shrinks to fit it. By default, a new figure of the size that the tree needs.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from effmod import SubgroupDiscovery
+    >>> rng = np.random.default_rng(0)
+    >>> X = pd.DataFrame({"male": rng.integers(2, size=800)})
+    >>> ax = plot_tree(SubgroupDiscovery(random_state=0).fit(X, rng.normal(X["male"])))
+    >>> len(ax.patches)
+    3
+    """
+    part = one_family(model).parts[0]
+    if part.tree is None:
+        raise InputError("A SubmaxTest has no tree. plot_forest shows its subgroups.")
+    return draw_tree(Canvas(ax), part)
+
+
+def draw_tree(canvas: Canvas, part: Part) -> "Axes":
+    from matplotlib.patches import Rectangle
+
+    rows = part.rows
+    parents, depths = rows["parent"].to_numpy(), rows["depth"].to_numpy()
+    texts = _texts(part, outline=False)
+    sizes = _sizes(texts)
+    corners, edges = _top_down(sizes, parents, depths)
+    if outline := (corners + sizes)[:, 0].max() > _WIDEST:
+        texts = _texts(part, outline=True)
+        sizes = _sizes(texts)
+        corners, edges = _outline(sizes, parents, depths)
+        sizes[:, 0] = (corners + sizes)[:, 0].max() - corners[:, 0]
+    width, height = (corners + sizes).max(axis=0)
+    key = f"Effect ({fmt.percent(1 - part.test.settings.alpha)} interval) on the held-out sets"
+    middle, width, height = width / 2, max(width, inches([key])) + 0.1, height + 2 * LINE
+
+    ax = canvas.axes(width + 0.1, height + 0.2)
+    ax.set_axis_off()
+    ax.set(xlim=(middle - width / 2, middle + width / 2), ylim=(height + 0.05, -0.05))
+    scale = 1.0
+    if canvas.given is not None:
+        room = np.array(ax.bbox.size) / ax.figure.dpi
+        scale = min(room[0] / width, room[1] / (height + 0.1), 1.0)
+    style = {"size": SIZE * scale, "in_layout": False, **PLAIN}
+    for edge in edges:
+        ax.plot(*zip(*edge, strict=True), color=GREY, linewidth=0.9, zorder=0)
+    for (x, y), (w, h), (name, facts), status in zip(
+        corners, sizes, texts, rows["status"], strict=True
+    ):
+        ax.add_patch(Rectangle((x, y), w, h, clip_on=False, **_STYLES.get(status, _OTHER)))
+        anchor, align = (x + _PAD, "left") if outline else (x + w / 2, "center")
+        for i, line in enumerate([*name, *facts]):
+            weight = "bold" if i < len(name) else "normal"
+            baseline = y + _PAD + LINE * (i + 0.76)
+            ax.text(anchor, baseline, line, ha=align, weight=weight, color=INK, **style)
+    ax.text(middle, height, key, ha="center", va="bottom", color=GREY, **style)
+    return ax
+
+
+def _texts(part: Part, *, outline: bool) -> list[tuple[list[str], list[str]]]:
+    """Each node's lines: its name, and its figures."""
+    decimals, texts = words.effect_decimals(part), []
+    for row in part.rows.itertuples():
+        facts = [counted(int(row.n_sets), "set")]
+        if row.n_sets:
+            facts.append(fmt.number(row.estimate, decimals))
+            facts.append(f"({fmt.interval(row.ci_low, row.ci_high, decimals)})")
+            if outline or len(facts[1] + facts[2]) < 20:
+                facts[1:] = [" ".join(facts[1:])]
+        facts += filter(None, [words.verdict(part, row)])
+        name = shortened(row.label, 64, 3) if outline else shortened(row.label, 20, 5)
+        texts.append((name, ["  ·  ".join(facts)] if outline else facts))
+    return texts
+
+
+def _sizes(texts: list[tuple[list[str], list[str]]]) -> Floats:
+    sizes = [
+        (max(inches(name, bold=True), inches(facts)), LINE * (len(name) + len(facts)))
+        for name, facts in texts
+    ]
+    return np.array(sizes) + 2 * _PAD
+
+
+def _top_down(sizes: Floats, parents: Any, depths: Any) -> tuple[Floats, list[Any]]:
+    """The boxes' top left corners and the edges, with subtrees as close as their outlines allow."""
+    n, levels = len(sizes), depths.max() + 1
+    x = np.zeros(n)
+    # The left and right ends of each subtree at each depth, measured from its root's middle.
+    left, right = np.full((n, levels), np.inf), np.full((n, levels), -np.inf)
+    for node in reversed(range(n)):
+        if len(children := np.flatnonzero(parents == node)):
+            first, second = children
+            half = ((right[first] - left[second]).max() + _GAP) / 2
+            x[children] = -half, half
+            left[node] = np.minimum(left[first] - half, left[second] + half)
+            right[node] = np.maximum(right[first] - half, right[second] + half)
+        left[node, depths[node]], right[node, depths[node]] = np.array([-0.5, 0.5]) * sizes[node, 0]
+    for node in range(1, n):
+        x[node] += x[parents[node]]
+    x -= left[0].min()
+    steps = np.array([sizes[depths == depth, 1].max() + _DROP for depth in range(levels)])
+    y = (np.cumsum(steps) - steps)[depths]
+    edges = [
+        [(x[up], y[up] + sizes[up, 1]), (x[up], bar), (x[node], bar), (x[node], y[node])]
+        for node, up, bar in zip(range(1, n), parents[1:], y[1:] - _DROP / 2, strict=True)
+    ]
+    return np.column_stack([x - sizes[:, 0] / 2, y]), edges
+
+
+def _outline(sizes: Floats, parents: Any, depths: Any) -> tuple[Floats, list[Any]]:
+    """The same, with a node to a row and each child indented under its parent."""
+    steps = sizes[:, 1] + 0.08
+    x, y = _INDENT * depths, np.cumsum(steps) - steps
+    middles = y + sizes[:, 1] / 2
+    edges = [
+        [(trunk, middles[up]), (trunk, middles[node]), (x[node], middles[node])]
+        for node, up in enumerate(parents[1:], start=1)
+        for trunk in [x[up] + _INDENT / 2]
+    ]
+    return np.column_stack([x, y]), edges
