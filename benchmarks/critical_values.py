@@ -13,7 +13,7 @@ import pandas as pd
 from effmod.data._types import Bools, Floats
 from effmod.inference.normal._family import _family_of
 from effmod.inference.normal._max_normal import MaxNormal, max_of_contrasts, max_of_deviates
-from tests.inference import normal_maxima as plain
+from tests.inference.normal import plain
 
 LEVELS = (0.3, 0.05, 0.01, 1e-4)
 TOLERANCE = 5e-4
