@@ -1,3 +1,4 @@
+import math
 import sys
 
 import joblib
@@ -19,5 +20,5 @@ def test_jobs_come_back_in_order_with_a_bar(backend, n_jobs, monkeypatch):
         assert squares == [i * i for i in range(20)]
         assert "Squaring" in sys.stderr.getvalue()
         assert run_jobs([], n_jobs, "Idling", 0) == []
-        with pytest.raises(ValueError, match="invalid literal"):
-            run_jobs([delayed(int)("x")], n_jobs, "Failing", 1)
+        with pytest.raises(ValueError, match="negative"):
+            run_jobs([delayed(math.factorial)(-1)], n_jobs, "Failing", 1)
