@@ -5,7 +5,7 @@ import re
 
 from effmod.data._errors import InputError
 
-_OPTION = "--encoding (in Python, read_table(..., encoding=...))"
+OPTION = "--encoding (in Python, read_table(..., encoding=...))"
 # UTF-32's marks begin with UTF-16's, so they come first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -26,31 +26,46 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     if encoding:
         data = _decode(data, encoding).lstrip("\ufeff").encode()
     if re.search(rb"[\x01-\x08\x0e-\x19]", data[:4096]):
-        raise InputError(f"This is not a text table. Check its extension, or give {_OPTION}.")
+        raise InputError(f"This is not a text table. Check its extension, or give {OPTION}.")
     if b"\0" in data:
         # Fixed-width exports pad with NUL, and the parser would cut an entry short at one.
         inside = re.search(rb'\0[^\0\s,;|"]', data)
         if inside:
             line = data.count(b"\n", 0, inside.start()) + 1
-            raise InputError(f"Line {line} holds NUL bytes. Export it again, or give {_OPTION}.")
+            raise InputError(f"Line {line} holds NUL bytes. Export it again, or give {OPTION}.")
         data = data.replace(b"\0", b"")
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data
 
 
-def _decode(data: bytes, encoding: str) -> str:
+def decode_entries(entries: list, encoding: str | None, notes: list[str]) -> list:
+    """Decode those of a list's entries that are bytes. A guess is put in `notes`."""
+    undecoded = [entry for entry in entries if isinstance(entry, bytes)]
+    if not undecoded:
+        return entries
+    encoding = encoding or _unmarked(b"\n".join(undecoded), notes) or "ascii"
+    return [entry.decode(encoding) if isinstance(entry, bytes) else entry for entry in entries]
+
+
+def check_encoding(encoding: str) -> None:
     try:
-        return data.decode(encoding)
+        b" ".decode(encoding, "ignore")
     except LookupError:
         raise InputError(
-            f"{encoding!r} is not an encoding. Give {_OPTION} a name such as utf-8 or cp1252."
+            f"{encoding!r} is not an encoding. Give {OPTION} a name such as utf-8 or cp1252."
         ) from None
+
+
+def _decode(data: bytes, encoding: str) -> str:
+    check_encoding(encoding)
+    try:
+        return data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(
             f"Line {line} is not valid {encoding} (byte 0x{data[error.start]:02x}). "
-            f"Save the file as UTF-8, or name its encoding with {_OPTION}."
+            f"Save the file as UTF-8, or name its encoding with {OPTION}."
         ) from None
 
 
@@ -73,7 +88,7 @@ def _unmarked(data: bytes, notes: list[str]) -> str | None:
     example = sample.split(b"\n")[0].decode(encoding, "replace")[:40]
     notes.append(
         f"The file is not UTF-8; its encoding was taken to be {encoding}, which gives "
-        f"{example!r}. If that is misspelled, name the encoding with {_OPTION}."
+        f"{example!r}. If that is misspelled, name the encoding with {OPTION}."
     )
     return encoding
 
@@ -87,6 +102,6 @@ def _code_page(sample: bytes) -> str:
     best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
     if best is None:
         raise InputError(
-            f"The file is not UTF-8, and its encoding is unclear. Name it with {_OPTION}."
+            f"The file is not UTF-8, and its encoding is unclear. Name it with {OPTION}."
         )
     return best.encoding

@@ -75,10 +75,14 @@ def read_delimited(
 
 def _contents(path: Path) -> bytes:
     data = path.read_bytes()
+    if path.suffix.lower() != ".gz":
+        return data
+    if not data.startswith(b"\x1f\x8b"):
+        raise InputError("The file is not compressed with gzip. Correct its extension.")
     try:
-        return gzip.decompress(data) if path.suffix.lower() == ".gz" else data
+        return gzip.decompress(data)
     except (OSError, EOFError, zlib.error):
-        raise InputError("The file is damaged, or is not compressed with gzip.") from None
+        raise InputError("The file is damaged: gzip cannot unpack it. Copy it again.") from None
 
 
 def _rows(data: bytes, separator: str) -> Iterator[list[str]]:

@@ -1,63 +1,85 @@
-"""Read Excel workbooks."""
+"""Find the table in an Excel workbook."""
 
-import io
-from contextlib import closing
-from itertools import zip_longest
-from pathlib import Path
+from bisect import bisect_left
+from datetime import timedelta
 
 import pandas as pd
 
+from effmod.data._errors import InputError
 from effmod.files._grid import TOP_ROWS, header_row, trim
 from effmod.files._numbers import MISSING_TEXT, is_number
-from effmod.files._stored import Request, Stored, choose_part, require
+from effmod.files._sheets import UNCALCULATED, Sheet, xls_sheets, xlsx_sheets
+from effmod.files._stored import Request, Stored, choose_part
+from effmod.files._times import duration_text
+
+_CALCULATE = (
+    "a formula that was never calculated. Open the workbook in a spreadsheet program, "
+    "recalculate it and save it."
+)
 
 
 def read_excel(request: Request) -> Stored:
-    path, sheet, _, notes = request
+    path, name, _, notes = request
     # Not through pandas, which turns errors such as #DIV/0! into missing values.
-    pages = _xls_rows(path) if path.suffix.lower() == ".xls" else _xlsx_rows(path)
-    sheets = {
-        name: pd.DataFrame(dict(enumerate(zip_longest(*rows))), dtype=object)
-        for name, rows in pages.items()
+    sheets = xls_sheets(path) if path.suffix.lower() == ".xls" else xlsx_sheets(path)
+    sheet = choose_part(sheets, name, "sheet", _holds_numbers, notes)
+    if sheet.doubtful:
+        notes.append(
+            f"Empty text, first in row {sheet.doubtful[0]}, was read as missing. It may be "
+            + _CALCULATE
+        )
+    rows, columns = sorted(set().union(*sheet.entries.values())), _columns(sheet)
+    # Across the columns only once the header is found: a merged title is not a row of names.
+    _fill_merged(sheet, [(down, across[:1]) for down, across in sheet.merged], rows, columns)
+    start = header_row(_top(sheet), notes) + 1
+    start = max([start, *(down[-1] for down, _ in sheet.merged if start in down)])
+    _fill_merged(sheet, sheet.merged, rows, columns)
+    last = max(row for row in rows if row <= start)
+    header = [_stripped(sheet.entries[j].get(last)) for j in columns]
+    if UNCALCULATED in header:
+        raise InputError(f"A column name in row {last} is {_CALCULATE}")
+    rows = [row for row in rows if row > start]
+    body = {j - 1: list(map(sheet.entries[j].get, rows)) for j in columns}
+    table = trim(pd.DataFrame(body, index=rows, dtype=object), header)
+    faults = {
+        name: f"Column {name!r} has, in row {waiting.idxmax()}, {_CALCULATE}"
+        for name, column in table.items()
+        if (waiting := column.map(lambda entry: entry is UNCALCULATED)).any()
     }
-    grid = choose_part(sheets, sheet, "sheet", _holds_numbers, notes)
-    top = _top(grid)
-    start = header_row(top, notes)
-    body = grid.iloc[start + 1 :].set_axis(range(start + 2, len(grid) + 1))
-    return Stored(trim(body, top[start]).apply(_one_type))
+    return Stored(table.apply(_one_type), faults=faults)
 
 
-def _xlsx_rows(path: Path) -> dict[str, list]:
-    openpyxl = require("openpyxl", "Reading Excel files")
-    with closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as book:
-        for page in book.worksheets:
-            page.reset_dimensions()  # some programs store a wrong size
-        return {page.title: list(page.values) for page in book.worksheets}
+def _columns(sheet: Sheet) -> list[int]:
+    return sorted(j for j, entries in sheet.entries.items() if entries)
 
 
-def _xls_rows(path: Path) -> dict[str, list]:
-    xlrd = require("xlrd", "Reading .xls files")
-    book = xlrd.open_workbook(file_contents=path.read_bytes(), logfile=io.StringIO())
-    converters = {
-        xlrd.XL_CELL_NUMBER: lambda value: int(value) if value % 1 == 0 else value,
-        xlrd.XL_CELL_DATE: lambda value: xlrd.xldate_as_datetime(value, book.datemode),
-        xlrd.XL_CELL_BOOLEAN: bool,
-        xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,
-    }
-    return {
-        page.name: [[converters.get(c.ctype, str)(c.value) for c in row] for row in page.get_rows()]
-        for page in book.sheets()
-    }
+def _fill_merged(
+    sheet: Sheet, merged: list[tuple[range, range]], rows: list[int], columns: list[int]
+) -> None:
+    """Copy each merged value to the rest of its range, adding no row and no column."""
+
+    def within(positions: list[int], span: range) -> list[int]:
+        return positions[bisect_left(positions, span.start) : bisect_left(positions, span.stop)]
+
+    for down, across in merged:
+        value = sheet.entries[across[0]].get(down[0])
+        if value is not None:
+            for j in within(columns, across):
+                sheet.entries[j].update(dict.fromkeys(within(rows, down), value))
 
 
-def _top(grid: pd.DataFrame) -> list[list[str]]:
-    rows = grid.head(TOP_ROWS).to_numpy().tolist()
-    return [["" if pd.isna(entry) else str(entry).strip() for entry in row] for row in rows]
+def _stripped(entry: object) -> str:
+    return "" if entry is None else str(entry).strip()
 
 
-def _holds_numbers(grid: pd.DataFrame) -> bool:
-    rows = [row for row in _top(grid) if sum(map(bool, row)) > 1]
-    return sum(any(map(is_number, row)) for row in rows) > 1
+def _top(sheet: Sheet) -> list[list[str]]:
+    columns = [sheet.entries[j] for j in _columns(sheet)]
+    return [[_stripped(column.get(i + 1)) for column in columns] for i in range(TOP_ROWS)]
+
+
+def _holds_numbers(sheet: Sheet) -> bool:
+    rows = [row for row in _top(sheet) if sum(map(bool, row)) > 1]
+    return sum(UNCALCULATED in row or any(map(is_number, row)) for row in rows) > 1
 
 
 def _one_type(column: pd.Series) -> pd.Series:
@@ -68,10 +90,12 @@ def _one_type(column: pd.Series) -> pd.Series:
         return pd.to_numeric(present)
     if kind in ("datetime", "date"):
         return pd.to_datetime(present)
+    if kind == "timedelta":
+        return pd.to_timedelta(present)
     return column.map(_entry_text, na_action="ignore").astype(object)
 
 
 def _entry_text(entry: object) -> str:
-    text = str(entry)
+    text = duration_text(entry) if isinstance(entry, timedelta) else str(entry)
     # A true 1.234 among text entries must not pass for a thousand.
     return f"{text}0" if isinstance(entry, float) and text[-4:-3] == "." else text

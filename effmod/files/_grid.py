@@ -80,8 +80,8 @@ def is_empty(column: pd.Series) -> pd.Series:
 def trim(body: pd.DataFrame, header: Sequence[str]) -> pd.DataFrame:
     """Name the columns, and drop blank rows and the blank columns that have no name."""
     columns: dict[str, pd.Series] = {}
-    for j, name in enumerate(header_names(header)):
-        column = body.iloc[:, j]
+    for j, name in zip(body.columns, header_names(header), strict=True):
+        column = body[j]
         if not name:
             if is_empty(column).all():
                 continue

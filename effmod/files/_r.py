@@ -1,5 +1,9 @@
-"""Read R's .rds and .rda files."""
+"""Read the data frames in R's .rds and .rda files."""
 
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -7,76 +11,163 @@ import pandas as pd
 
 from effmod.data._errors import InputError
 from effmod.data._types import Floats
-from effmod.files._stored import Request, Stored, choose_part, require, stored_frame
+from effmod.files._decode import decode_entries
+from effmod.files._r_stream import NA_INTEGER, Compact, Vector, unserialize
+from effmod.files._stored import Request, Stored, choose_part, stored_frame
+from effmod.files._times import DAY, instants
 
 
 def read_r(request: Request) -> Stored:
     path, sheet, encoding, notes = request
-    rdata = require("rdata", "Reading R files")
-
-    def data_frame(columns: dict, attributes: dict) -> Stored:
-        labels = {str(k): v[1] for k, v in columns.items() if isinstance(v, tuple)}
-        plain = {k: _r_column(v[0] if isinstance(v, tuple) else v) for k, v in columns.items()}
-        frame = rdata.conversion.DEFAULT_CLASS_MAP["data.frame"](plain, attributes)
-        return stored_frame(frame, labels)
-
-    constructors = {
-        "data.frame": data_frame,
-        "factor": lambda codes, attributes: _r_factor(codes, attributes, ordered=False),
-        "ordered": lambda codes, attributes: _r_factor(codes, attributes, ordered=True),
-        "Date": lambda days, _: pd.to_datetime(_r_floats(days), unit="D"),
-        "POSIXct": lambda seconds, _: pd.to_datetime(_r_floats(seconds), unit="s"),
-        "integer64": lambda bits, _: _r_integer64(bits),
-        "haven_labelled": _r_labelled,
-    }
-    options = {"constructor_dict": constructors, "default_encoding": encoding}
-    if path.suffix.lower() == ".rds":
-        objects = {path.stem: rdata.read_rds(path, **options)}
-    else:
-        objects = rdata.read_rda(path, **options)
-    tables = {str(name): part for name, part in objects.items() if isinstance(part, Stored)}
-    if not tables:
+    content, workspace = unserialize(path.read_bytes(), encoding)
+    objects = {str(k): v for k, v in (content or () if workspace else [(path.stem, content)])}
+    tables = {name: part for name, part in objects.items() if "data.frame" in _classes(part)}
+    matchings = [name for name, part in objects.items() if "matchit" in _classes(part)]
+    export = (
+        f'saveRDS(match.data({matchings[0] if matchings and workspace else "m"}), "matched.rds")'
+    )
+    if matchings and (not tables or sheet in matchings):
         raise InputError(
-            "The file holds no data frame. In R, save one, as in "
-            'saveRDS(match.data(m), "matched.rds").'
+            f"The file holds a matchit object, not its matched data. In R, run {export}; "
+            "after matching with replacement, use get_matches() in place of match.data()."
         )
-    return choose_part(tables, sheet, "data frame", bool, notes)
+    if not tables:
+        raise InputError(f"The file holds no data frame. In R, save one, as in {export}.")
+    if matchings:
+        notes.append(f"The matchit object was not read. For its matched data, run {export} in R.")
+    reader = _FrameReader(encoding, notes)
+    columns = list(reader.columns("", choose_part(tables, sheet, "data frame", bool, notes)))
+    frame = pd.DataFrame({j: values for j, (_, values) in enumerate(columns)}, copy=False)
+    return stored_frame(frame.set_axis([name for name, _ in columns], axis=1), reader.value_labels)
 
 
-def _r_column(values: Any) -> Any:
-    if hasattr(values, "dims"):  # a vector with names
-        values = np.asarray(values)
-    if getattr(values, "shape", ())[1:] == (1,):  # scale() leaves one-column matrices
-        values = values[:, 0]
-    return _r_floats(values) if getattr(values, "dtype", None) == np.float64 else values
+def _classes(part: Any) -> list[str]:
+    classes = getattr(part, "attributes", {}).get("class")
+    return _expanded(classes).values if classes else []
 
 
-def _r_floats(values: Any) -> Floats:
-    floats = np.ma.filled(np.ma.asarray(values).astype(np.float64), np.nan)
+def _expanded(part: Any) -> Vector:
+    if isinstance(part, Vector):
+        return part
+    if not isinstance(part, Compact):
+        return Vector([None])
+    if part.recipe in ("compact_intseq", "compact_realseq"):
+        n, first, step = part.state.values
+        values = first + step * np.arange(int(n))
+        return Vector(values.astype("i4") if "int" in part.recipe else values, part.attributes)
+    if part.recipe != "deferred_string" and not part.recipe.startswith("wrap_"):
+        raise InputError(
+            f"A column is in a package's own form ({part.recipe}). In R, save the table again "
+            "with saveRDS(..., version = 2)."
+        )
+    inner = _expanded(part.state[0][1] if isinstance(part.state, list) else part.state.values[0])
+    if part.recipe != "deferred_string":
+        return Vector(inner.values, part.attributes, inner.logical)
+    # as.character(numbers), which R has not yet spelled out
+    text = [None if np.isnan(value) else f"{value:.15g}" for value in _floats(inner.values)]
+    return Vector(text, part.attributes)
+
+
+def _floats(values: np.ndarray) -> Floats:
     # R's NA is a signalling NaN, on which numpy would warn.
-    return np.where(np.isnan(floats), np.nan, floats)
+    missing = values == NA_INTEGER if values.dtype.kind == "i" else np.isnan(values)
+    return np.where(missing, np.nan, values)
 
 
-def _r_integer64(bits: Any) -> Any:
-    values = np.array(bits, dtype=np.float64).view(np.int64)
-    return pd.arrays.IntegerArray(values, values == np.iinfo(np.int64).min)
+@dataclass
+class _FrameReader:
+    encoding: str | None
+    notes: list[str]
+    value_labels: dict[str, dict[float, str]] = field(default_factory=dict)
+
+    def values(self, part: Any) -> Any:
+        """A vector's floats, or its list with the text decoded."""
+        values = [] if part is None else _expanded(part).values
+        if not isinstance(values, list):
+            return _floats(values)
+        return decode_entries(values, self.encoding, self.notes)
+
+    def columns(self, name: str, part: Any) -> Iterator[tuple[str, Any]]:
+        """One column, or those within a data frame or a matrix, such as Surv(time, status)."""
+        vector = _expanded(part)
+        attributes, prefix = vector.attributes, f"{name}." if name else ""
+        shape = [int(n) for n in self.values(attributes.get("dim"))]
+        if "data.frame" in _classes(vector):
+            names = self.values(attributes.get("names")) or [""] * len(vector.values)
+            for inner, column in zip(names, vector.values, strict=True):
+                yield from self.columns(prefix + (inner or ""), column)
+        elif (width := int(np.prod(shape[1:]))) != 1:
+            names = self.values(attributes.get("dimnames"))
+            names = self.values(names[1]) if len(names) == 2 else []
+            names = [f"{prefix}{inner}" for inner in names or range(1, width + 1)]
+            self.notes.append(f"The matrix {name!r} was read as the columns {', '.join(names)}.")
+            column = self.column(name, vector)
+            for j, inner in enumerate(names):
+                yield inner, column[j * shape[0] : (j + 1) * shape[0]]
+        else:
+            yield name, self.column(name, vector)
+
+    def column(self, name: str, vector: Vector) -> Any:
+        classes, attributes = _classes(vector), vector.attributes
+        if "integer64" in classes:
+            whole = vector.values.view(np.int64)
+            return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
+        values = self.values(vector)
+        if "POSIXlt" in classes:
+            parts = dict(zip(self.values(attributes["names"]), values, strict=True))
+            return self.clock_times(parts, self.values(attributes.get("tzone")))
+        if isinstance(values, list):
+            declared = {None, *self.values(attributes.get("na_values"))}
+            text = [self.entry(entry) for entry in values]
+            return np.array([None if entry in declared else entry for entry in text], dtype=object)
+        if "factor" in classes:
+            levels = pd.Categorical(self.values(attributes["levels"]))
+            column = levels.take(np.nan_to_num(values).astype(int) - 1, allow_fill=True)
+            return column.set_categories(levels.dropna().unique().tolist(), "ordered" in classes)
+        low, high = self.values(attributes["na_range"]) if "na_range" in attributes else (1, 0)
+        if values.dtype.kind == "f":
+            declared = self.values(attributes.get("na_values"))
+            values[np.isin(values, declared) | (low <= values) & (values <= high)] = np.nan
+        if "Date" in classes:
+            return instants(values * DAY, "1970-01-01")
+        if "POSIXct" in classes:
+            return _zoned(instants(values, "1970-01-01"), self.values(attributes.get("tzone")))
+        if "difftime" in classes:
+            self.notes.append(
+                f"{name!r} was read as a number of {self.entry(attributes['units'])}."
+            )
+        if "haven_labelled" in classes and "labels" in attributes:
+            codes = attributes["labels"]
+            labels = self.values(codes.attributes.get("names"))
+            self.value_labels[name] = dict(zip(self.values(codes).tolist(), labels, strict=False))
+        if vector.values.dtype.kind == "i":
+            return pd.array(values, dtype="boolean" if vector.logical else "Int32")
+        return values
+
+    def entry(self, entry: Any) -> str | None:
+        """Text as it is, and an element of a list column as its values with commas between."""
+        if entry is None or isinstance(entry, str):
+            return entry
+        parts = [v if isinstance(v, Number) else self.entry(v) for v in self.values(entry)]
+        text = (p if isinstance(p, str) else f"{p:.15g}" for p in parts if not pd.isna(p))
+        return ", ".join(text) or None
+
+    def clock_times(self, parts: dict[str, Any], zone: list[str]) -> pd.DatetimeIndex:
+        units = ("year", "mon", "mday", "hour", "min", "sec")
+        year, month, day, hour, minute, second = (self.values(parts[unit]) for unit in units)
+        months = np.nan_to_num(12 * (year - 70) + month).astype(int).astype("M8[M]")
+        seconds = (day - 1) * DAY + 3600 * hour + 60 * minute + second
+        seconds += months.astype("M8[s]").astype(np.int64)
+        times = pd.DatetimeIndex(instants(seconds, "1970-01-01"))
+        with suppress(LookupError, ValueError, OSError):
+            summer = self.values(parts["isdst"]) > 0
+            return times.tz_localize(zone[0] or None, summer, "shift_forward")
+        return times
 
 
-def _r_factor(codes: Any, attributes: dict, ordered: bool) -> pd.Categorical:
-    levels = pd.Categorical(list(attributes["levels"]))
-    values = levels.take(np.nan_to_num(_r_floats(codes)).astype(int) - 1, allow_fill=True)
-    return values.set_categories(levels.dropna().tolist(), ordered=ordered)
-
-
-def _r_labelled(values: Any, attributes: dict) -> tuple[Any, dict[float, str]]:
-    """The values and the value labels of a column that haven read from Stata or SPSS."""
-    if values.dtype.kind not in "iuf":
-        return values, {}
-    values = _r_floats(values)
-    low, high = attributes.get("na_range", (np.nan, np.nan))
-    missing = np.isin(values, attributes.get("na_values", [])) | (low <= values) & (values <= high)
-    values[missing] = np.nan
-    codes = attributes.get("labels")
-    if codes is None:
-        return values, {}
-    return values, dict(zip(_r_floats(codes).tolist(), codes[codes.dims[0]].values, strict=True))
+def _zoned(times: np.ndarray, zone: list[str]) -> pd.DatetimeIndex:
+    """In the column's zone, or else in UTC, which still names the same instant."""
+    universal = pd.DatetimeIndex(times, tz="UTC")
+    with suppress(LookupError, ValueError, OSError):
+        return universal.tz_convert(zone[0] or "UTC")
+    return universal

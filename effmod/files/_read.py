@@ -9,7 +9,7 @@ import pandas as pd
 from effmod.data._errors import InputError
 from effmod.data._names import FILE_ROW, as_names, find_column, folded, is_label
 from effmod.files._delimited import read_delimited
-from effmod.files._formats import FORMATS, SIGNATURES, read_format
+from effmod.files._formats import FORMATS, other_format, read_format
 from effmod.files._kinds import ColumnReader
 from effmod.files._numbers import MISSING_NUMBER, decimal_marks, lines, parse
 from effmod.files._spellings import Spellings
@@ -105,6 +105,8 @@ def read_numbered(
         if columns is not None:
             wanted = {find_column(name, names) for name in as_names(columns)} | keep_text
             names = [name for name in names if name in wanted]
+        if faults := [stored.faults[name] for name in names if name in stored.faults]:
+            raise InputError(faults[0])
         frame = (_as_stored if raw else _convert)(stored, names, keep_text, decimal)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}.") from None
@@ -140,12 +142,8 @@ def _load(
         )
     if binary:
         return read_format(Request(path, sheet, encoding, notes))
-    if path.is_file() and path.suffix.lower() != ".gz":
-        with path.open("rb") as file:
-            start = file.read(16)
-        for signature, kind in SIGNATURES.items():
-            if start.startswith(signature):
-                raise InputError(f"The file is not text: it is {kind}. Correct its extension.")
+    if path.is_file() and path.suffix.lower() != ".gz" and (kind := other_format(path)):
+        raise InputError(f"The file is not text: it is {kind}. Correct its extension.")
     named = {folded(name) for name in text or ()}
     return read_delimited(
         path, encoding, lambda name: text is None or folded(name) in named or is_label(name), notes

@@ -8,6 +8,7 @@ import pandas as pd
 
 from effmod.data._columns import as_typed
 from effmod.data._types import Floats, Ints
+from effmod.files._times import duration_text
 
 #: Floats hold every whole number below this.
 LARGEST_EXACT = 2**53
@@ -71,6 +72,8 @@ def _as_text(distinct: pd.Index) -> list[str]:
         return [str(value).removesuffix(".0") for value in values.tolist()]
     if distinct.dtype.kind == "M":
         return distinct.astype(str).tolist()
+    if distinct.dtype.kind == "m":
+        return list(map(duration_text, distinct))
     if distinct.dtype.kind in "iu":
         return list(map(str, distinct.tolist()))
     if distinct.inferred_type == "string":

@@ -24,6 +24,8 @@ class Stored:
     separator: str | None = None
     #: For each column with value labels, the label of each code.
     value_labels: dict[Hashable, dict[float, str]] = field(default_factory=dict)
+    #: Why a column cannot be read. It is an error only if that column is wanted.
+    faults: dict[Hashable, str] = field(default_factory=dict)
 
 
 class Request(NamedTuple):
@@ -60,4 +62,6 @@ def choose_part(
 def stored_frame(frame: pd.DataFrame, value_labels: dict | None = None) -> Stored:
     names = [name or f"unnamed_{j + 1}" for j, name in enumerate(header_names(frame.columns))]
     entries = frame.set_axis(names, axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1))
-    return Stored(entries, value_labels=value_labels or {})
+    tidied: dict[Hashable, Hashable] = dict(zip(frame.columns, names, strict=True))
+    labels = {tidied[name]: known for name, known in (value_labels or {}).items() if name in tidied}
+    return Stored(entries, value_labels=labels)

@@ -93,14 +93,16 @@ def write_table(
         elif suffix == ".parquet":
             _converted(frame, _numbers_if_exact).to_parquet(draft, index=False)
         else:
-            safe = _converted(frame, _escaped).rename(columns=escape)
+            safe = _converted(frame, _escaped, "Om").rename(columns=escape)
             separator = "\t" if suffix == ".tsv" else ","
             safe.to_csv(draft, sep=separator, index=False, compression=None)
 
 
-def _converted(frame: pd.DataFrame, convert: Callable[[pd.Series], pd.Series]) -> pd.DataFrame:
-    """Apply `convert` to the text columns."""
-    return pd.DataFrame({k: convert(v) if v.dtype.kind == "O" else v for k, v in frame.items()})
+def _converted(
+    frame: pd.DataFrame, convert: Callable[[pd.Series], pd.Series], kinds: str = "O"
+) -> pd.DataFrame:
+    """Apply `convert` to the text columns, or to those of other kinds of dtype."""
+    return pd.DataFrame({k: convert(v) if v.dtype.kind in kinds else v for k, v in frame.items()})
 
 
 def _escaped(column: pd.Series) -> pd.Series:
@@ -159,6 +161,8 @@ def _excel_values(column: pd.Series) -> list[Any]:
     if column.dtype == np.float32:
         column = pd.Series(as_typed(column))
     long_ids = column.dtype.kind in "iu" and (column.abs() >= 10**15).any()
-    if long_ids or isinstance(column.dtype, pd.DatetimeTZDtype):
+    # Excel has no time zones, and no dates before 1900.
+    zoned = isinstance(column.dtype, pd.DatetimeTZDtype)
+    if long_ids or zoned or (column.dtype.kind == "M" and (column.dt.year < 1900).any()):
         column = Spellings.of(column).text()
     return column.astype(object).where(column.notna(), None).tolist()

@@ -2,7 +2,6 @@ import codecs
 import gzip
 import sys
 import unicodedata
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,8 @@ from hypothesis import strategies as st
 
 from effmod import InputError, prepare_study, read_table
 from effmod.data._sets import matched_sets
+from tests.files.tables import FILES, notes
 
-FILES = Path(__file__).parent / "samples"
 STUDY = pd.DataFrame(
     {
         "subclass": np.repeat(["1.1", "1.10", "007", "7"], 2),
@@ -26,20 +25,6 @@ STUDY = pd.DataFrame(
     }
 )
 CSV = STUDY.to_csv(index=False, lineterminator="\n")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="table.csv", **options):
-        path = tmp_path / name
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(path, **options)
-
-    return read
-
-
-def notes(frame):
-    return " ".join(frame.attrs["notes"])
 
 
 def assert_is_the_study(frame):
@@ -273,10 +258,12 @@ def test_a_wrong_extension_is_refused(read, suffix):
         read(CSV, name=f"a.{suffix}")
 
 
-@pytest.mark.parametrize("suffix", ["xls", "sas7bdat", "rds"])
-def test_a_file_cut_short_is_refused(read, suffix):
+@pytest.mark.parametrize(
+    ("suffix", "message"), [("xls", "is complete"), ("sas7bdat", "is complete"), ("rds", "damaged")]
+)
+def test_a_file_cut_short_is_refused(read, suffix, message):
     whole = (FILES / f"study.{suffix}").read_bytes()
-    with pytest.raises(InputError, match="damaged"):
+    with pytest.raises(InputError, match=message):
         read(whole[: len(whole) // 2], name=f"a.{suffix}")
 
 
@@ -289,7 +276,7 @@ def test_a_folder_and_a_missing_file_are_refused(tmp_path):
 
 @pytest.mark.parametrize(
     ("suffix", "module"),
-    [("xlsx", "openpyxl"), ("parquet", "pyarrow.parquet"), ("dta", "pyreadstat"), ("rds", "rdata")],
+    [("xlsx", "openpyxl"), ("parquet", "pyarrow.parquet"), ("dta", "pyreadstat")],
 )
 def test_a_missing_library_gives_the_install_command(read, monkeypatch, suffix, module):
     monkeypatch.setitem(sys.modules, module, None)
