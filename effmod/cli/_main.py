@@ -1,14 +1,14 @@
 """The four commands. The work is imported only once one runs, so that help is instant."""
 
-import shlex
 from typing import Any
 
 import click
 
 from effmod._version import __version__
 from effmod.cli import _options as options
+from effmod.cli._help import Command, Heading
 from effmod.cli._options import Options
-from effmod.cli._terminal import for_commands, say
+from effmod.cli._terminal import command_line, for_commands, say
 from effmod.data._errors import InputError
 
 _LISTS = """Lists are separated by commas. Put a name that holds a comma in double quotes, inside
@@ -18,8 +18,10 @@ the shell's own quotes: 'age,"weight, kg"'."""
 class Commands(click.Group):
     """Ends every failure that the user can mend with one message, and no traceback."""
 
+    command_class = Command
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        ctx.obj = shlex.join(["effmod", *args])
+        ctx.obj = command_line(["effmod", *args])
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -52,32 +54,25 @@ def main() -> None:
 
 
 @main.command(epilog=_LISTS, short_help="Find subgroups on some sets, and test them on the rest.")
-@click.argument("file")
-@options.outcome
-@options.treatment
-@options.matched_set
-@click.option("--match", is_flag=True, help="Match the cohort first, without its outcomes.")
-@options.columns(
-    "--covariates",
-    help="Columns measured before treatment. By default all others but ids and bookkeeping.",
+@options.study
+@options.covariates(
+    "Columns measured before treatment. By default all others but ids and bookkeeping."
 )
-@options.together(options.gamma, options.seed, options.output, options.test, options.tree)
-@options.together(options.matching, options.drop_incomplete, options.reading)
+@options.results
+@options.seed
+@options.tree
+@options.test
 @click.pass_obj
 def discover(command: str, **given: Any) -> None:
     """Grow a tree of subgroups on some of the matched sets, and test on the rest whether the
-    effect differs between them. FILE has a row per person.
+    effect differs between them. FILE has a row per person, or per set.
 
     \b
     effmod discover matched.csv --outcome y --treatment z --matched-set subclass
     effmod discover cohort.csv --outcome y --treatment z --match --covariates age,sex
     """
     asked = Options(command=command, **given)
-    if asked.match:
-        asked.refuse("matched_set", because="and --match exclude each other: give one")
-        asked.refuse("drop_incomplete", because="does not apply to --match, whose sets are whole")
-    else:
-        asked.refuse("exact", "caliper", "controls", "distance", because="needs --match")
+    asked.check_study()
     if asked.cross_fit:
         asked.refuse("discovery_size", because="does not apply to --cross-fit, which uses halves")
         asked.refuse(
@@ -93,32 +88,41 @@ def discover(command: str, **given: Any) -> None:
 
 
 @main.command(epilog=_LISTS, short_help="Test subgroups that were planned in advance.")
-@click.argument("file")
-@options.outcome
-@options.treatment
-@options.matched_set
-@options.columns(
-    "--subgroups", "covariates", required=True, help="Factors whose levels are the subgroups."
+@options.study
+@Heading.STUDY.of(
+    options.columns(
+        "--subgroups", help="Factors whose levels are the subgroups; age:40:60 cuts a number."
+    )
 )
-@options.together(options.gamma, options.output)
-@options.choice(
-    "--null",
-    *("no_effect", "constant_effect"),
-    help="No effect in any subgroup (the default), or the same effect in all.",
+@options.covariates("Columns measured before treatment, for --match or to cut strata.")
+@options.results
+@Heading.TEST.of(
+    options.choice(
+        "--null",
+        *("no_effect", "constant_effect"),
+        help="No effect in any subgroup (the default), or the same effect in all.",
+    ),
+    options.choice("--alternative", "two-sided", "greater", "less", help="By default two-sided."),
 )
-@options.choice("--alternative", "two-sided", "greater", "less", help="By default two-sided.")
-@options.together(options.test, options.drop_incomplete, options.reading)
+@options.test
 @click.pass_obj
 def submax(command: str, null: str | None, **given: Any) -> None:
     """Test jointly everyone and each level of each factor, on all the matched sets. Choose the
-    factors before you look at the outcomes. FILE has a row per person.
+    factors before you look at the outcomes. With none, this is a plain sensitivity analysis.
+    FILE has a row per person, or per set.
 
     \b
-    effmod submax matched.csv --outcome y --treatment z --matched-set mset --subgroups sex,smoker
+    effmod submax matched.csv --outcome y --treatment z --matched-set mset --subgroups sex,age:65
+    effmod submax pairs.csv --differences delta
     """
-    asked = Options(command=command, null=null or "no_effect", **given)
+    asked = Options(command=command, null=null or "no_effect", needs_covariates=False, **given)
+    asked.check_study()
+    if not asked.given("match", "strata", "merge_reused"):
+        asked.refuse("covariates", because="needs --match, --strata or --merge-reused")
     if asked.null == "no_effect":
         asked.refuse("ci_alpha", "calibration", because="needs --null constant_effect")
+    elif not asked.subgroups:
+        raise click.UsageError("--null constant_effect needs --subgroups to compare.")
     from effmod.cli import _analyses
 
     _analyses.submax(asked)
@@ -126,12 +130,15 @@ def submax(command: str, null: str | None, **given: Any) -> None:
 
 @main.command(epilog=_LISTS, short_help="Match a cohort, and show the balance.")
 @click.argument("file")
-@options.treatment
-@options.columns("--covariates", required=True, help="Columns measured before treatment.")
-@click.option(
-    "--output", metavar="FILE", required=True, help="The copy: .csv, .tsv, .xlsx or .parquet."
+@Heading.STUDY.of(options.treatment(required=True))
+@options.covariates("Columns measured before treatment.", required=True)
+@Heading.RESULTS.of(
+    click.option(
+        "--output", metavar="FILE", required=True, help="The copy: .csv, .tsv, .xlsx or .parquet."
+    )
 )
-@options.together(options.matching, options.reading)
+@options.matching
+@options.reading
 @click.pass_obj
 def match(command: str, **given: Any) -> None:
     """Match treated subjects to controls optimally, and copy FILE with one more column,
@@ -147,7 +154,8 @@ def match(command: str, **given: Any) -> None:
 
 @main.command(short_help="Run an example study.")
 @click.argument("study", type=click.Choice(["401k", "medicare"]), default="401k")
-@options.together(options.gamma, options.seed, options.output)
+@options.results
+@options.seed
 @click.pass_obj
 def demo(command: str, study: str, **given: Any) -> None:
     """Run an example study.

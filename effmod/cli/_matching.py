@@ -1,18 +1,19 @@
-"""Match a cohort, for `effmod match` and for `effmod discover --match` alike."""
+"""Match a cohort, for `effmod match` and for `--match` alike."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from effmod.cli._options import Options
 from effmod.cli._output import caught_warnings
-from effmod.cli._reading import constrained, person_id, read, study_of
+from effmod.cli._reading import constrained, person_id, read, request
 from effmod.cli._terminal import for_commands, say
 from effmod.data._arguments import check_whole
-from effmod.data._errors import InputError, counted
-from effmod.data._names import ROW_NAMES, find_column, folded, may_identify_people
+from effmod.data._errors import InputError, counted, some
+from effmod.data._names import SET_COLUMN, find_column, folded
 from effmod.data._sets import MAX_SET_SIZE
 from effmod.files._write import check_output, write_table
 from effmod.matching._balance import balance_table
@@ -20,9 +21,10 @@ from effmod.matching._coded import coded_columns
 from effmod.matching._matcher import OptimalMatcher
 from effmod.report._tables import balance_entries
 from effmod.report._text import table_lines, wrap
-from effmod.study._prepare import Study
-
-SET_COLUMN = "matched_set"
+from effmod.study._people import unique_ids
+from effmod.study._prepare import build_study
+from effmod.study._selection import holds_dates
+from effmod.study._study import Study
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +33,14 @@ class Matching:
     balance: pd.DataFrame
     #: The set of each row of the table; missing for the unmatched.
     labels: pd.Series
-    #: Those of --covariates, or the default ones.
+    #: Those of --covariates, or the default ones, but for dates.
     covariates: list[Hashable]
     notes: list[str]
 
 
 def match(asked: Options) -> None:
+    request(asked, matched=False).check()
+    check_matching(asked)
     check_output(asked.output, asked.file, table=True)
     with caught_warnings() as warned:
         table, copy = read(asked), read(asked, raw=True)
@@ -52,7 +56,7 @@ def match(asked: Options) -> None:
         say(f"Warning: {warning}", err=True)
     notes = dict.fromkeys([*table.attrs["notes"], *copy.attrs["notes"], *matching.notes])
     blocks = [
-        [line for note in matching.matcher.notes_ for line in wrap(note, hang="  ")],
+        [line for note in matching.matcher.notes_ for line in wrap(for_commands(note), hang="  ")],
         list(table_lines(balance_entries(matching.balance))),
         [line for note in notes for line in wrap(f"- {for_commands(note)}", hang="  ")],
         [f"Wrote {asked.output}. Analyse it with --matched-set {SET_COLUMN}."],
@@ -62,31 +66,47 @@ def match(asked: Options) -> None:
     say("\n\n".join("\n".join(map(str.rstrip, block)) for block in blocks if block))
 
 
-def match_cohort(table: pd.DataFrame, asked: Options) -> Matching:
-    """Match the table's rows. Not even a gap in the outcome plays a part."""
-    if asked.controls is not None:
+def check_matching(asked: Options) -> None:
+    if isinstance(asked.controls, int):
         check_whole("--controls", asked.controls, 1, MAX_SET_SIZE - 1)
-    if asked.outcome is not None:
-        table = table.copy(deep=False)
-        table[find_column(asked.outcome, table.columns)] = 0.0
-    cohort = study_of(table, asked, asked.covariates, matched=False)
-    covariates, notes = list(cohort.covariate_names), list(cohort.notes)
+    if asked.controls != "full":
+        asked.refuse("max_set_size", because="needs --controls full")
+    elif asked.max_set_size is not None:
+        check_whole("--max-set-size", asked.max_set_size, 2, MAX_SET_SIZE)
+    if asked.jobs not in (None, -1):
+        check_whole("--jobs", asked.jobs, 1)
+
+
+def match_cohort(table: pd.DataFrame, asked: Options, also: Sequence[Hashable] = ()) -> Matching:
+    """Match the table's rows, on the columns `also` too. Not even a gap in the outcome counts."""
+    table = table.copy(deep=False)
+    for name in asked.measures:
+        table[find_column(name, table.columns)] = 0.0
     found = {name: find_column(name, table.columns) for name in constrained(asked)}
-    if not set(found.values()) <= set(covariates):
-        cohort = study_of(table, asked, [*covariates, *found.values()], matched=False)
+    exact = [found[name] for name in asked.exact]
+
+    def cohort_with(covariates: Sequence[Hashable] | None) -> Study:
+        return build_study(table, request(asked, covariates=covariates, matched=False, exact=exact))
+
+    cohort = cohort_with(asked.covariates or None)
+    covariates, notes = list(cohort.covariate_names), list(cohort.notes)
+    if not {*found.values(), *also} <= set(covariates):
+        cohort = cohort_with([*covariates, *found.values(), *also])
+    dates = [name for name in exact if holds_dates(table[name])]
+    if set(dates) & set(covariates) and asked.outcome is not None:
+        notes.append(f"The dates in {some(dates)} were matched on, and play no other part.")
     check_covariates(cohort)
-    coded_columns(cohort.X)  # so that a bad value is named by its row in the file
+    coded_columns(
+        cohort.X.drop(columns=dates)
+    )  # so that a bad value is named by its row in the file
 
     caliper = {found.get(name, name): width for name, width in asked.caliper}
     if len(caliper) < len(asked.caliper):
         raise InputError("--caliper names a column twice. Give each one width.")
-    matcher = OptimalMatcher(
-        exact=[found[name] for name in asked.exact] or None,
-        caliper=caliper or None,
-        n_controls=asked.controls or 1,
-        **asked.given("distance"),
-    )
-    ids = _ids(table, asked, cohort)
+    settings: dict[str, Any] = {"exact": exact, "caliper": caliper, "n_controls": asked.controls}
+    settings |= {"n_jobs": asked.jobs, **asked.given("distance", "max_set_size")}
+    matcher = OptimalMatcher(**{name: value for name, value in settings.items() if value})
+    ids = unique_ids(table, cohort.rows, person_id(asked))
     X, treatment = cohort.X.set_axis(cohort.rows if ids is None else ids), cohort.treatment.array
     sets = matcher.fit_predict(X, treatment).array
     if not matcher.n_sets_:
@@ -101,7 +121,12 @@ def match_cohort(table: pd.DataFrame, asked: Options) -> Matching:
             "(--id), any order gives the same sets."
         )
     labels = pd.Series(sets, cohort.X.index).reindex(table.index)
-    return Matching(matcher, balance_table(X, treatment, sets), labels, covariates, notes)
+    # A row for each day would bury the table, and each is balanced exactly.
+    shown = (
+        X.astype(dict.fromkeys(dates, str)) if len(dates) == X.shape[1] else X.drop(columns=dates)
+    )
+    covariates = [name for name in covariates if name not in dates]
+    return Matching(matcher, balance_table(shown, treatment, sets), labels, covariates, notes)
 
 
 def check_covariates(study: Study) -> None:
@@ -111,18 +136,6 @@ def check_covariates(study: Study) -> None:
             "No column can serve as a covariate. Name some with --covariates."
             + (f" Skipped:{skipped}" if skipped else "")
         )
-
-
-def _ids(table: pd.DataFrame, asked: Options, cohort: Study) -> pd.Index | None:
-    """Unique ids, by which the matcher chooses among identical subjects in any row order."""
-    named = person_id(asked)
-    if named is None:
-        candidates = sorted(filter(may_identify_people, table.columns), key=folded)
-        candidates += [ROW_NAMES] if ROW_NAMES in table.columns else []
-    else:
-        candidates = [find_column(named, table.columns)] if named else []
-    columns = (table[name].iloc[cohort.rows] for name in candidates)
-    return next((pd.Index(column) for column in columns if column.is_unique), None)
 
 
 def _twins(cohort: Study, sets: pd.api.extensions.ExtensionArray) -> int:

@@ -1,14 +1,13 @@
 """The options that the commands share. Help is in ASCII, which every terminal can show."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import click
 
 from effmod.cli import _values as values
-
-Decorator = Callable[[Any], Any]
+from effmod.cli._help import Decorator, Heading, together
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,11 +17,20 @@ class Options:
     command: str
     file: str = ""
     outcome: str | None = None
-    treatment: str = ""
+    treatment: str | None = None
     matched_set: str | None = None
     covariates: Sequence[str] = ()
+    subgroups: Sequence[str] = ()
+    #: Whether the analysis itself uses covariates, as a tree does.
+    needs_covariates: bool = True
 
+    strata: str | None = None
+    partner: Sequence[str] = ()
+    merge_reused: bool = False
+    differences: str | None = None
     treated: str | None = None
+    control: str | None = None
+
     person_id: str | None = None
     drop_missing: bool = False
     drop_incomplete: bool = False
@@ -33,9 +41,11 @@ class Options:
 
     match: bool = False
     exact: Sequence[str] = ()
-    caliper: Sequence[tuple[str, float]] = ()
-    controls: int | None = None
+    caliper: Sequence[tuple[str, float | str]] = ()
+    controls: int | str | None = None
+    max_set_size: int | None = None
     distance: str | None = None
+    jobs: int | None = None
 
     seed: int = 0
     discovery_size: float | None = None
@@ -56,6 +66,39 @@ class Options:
     report: str | None = None
     output: str = ""
 
+    @property
+    def by_default(self) -> bool:
+        """Whether covariates are needed and none are named."""
+        return not self.covariates and (self.needs_covariates or self.match)
+
+    @property
+    def outcomes(self) -> list[str]:
+        """One column, whatever its name holds; or with a row per set, a list."""
+        if self.outcome is None:
+            return []
+        return [self.outcome] if self.treatment is not None else values.split((self.outcome,))
+
+    @property
+    def measures(self) -> list[str]:
+        """The columns measured after treatment, which matching must not see."""
+        return [*self.outcomes, *self.given("differences").values()]
+
+    def check_study(self) -> None:
+        """Refuse what contradicts itself or would be ignored among the options of `study`."""
+        if self.outcome is None and self.differences is None:
+            raise click.UsageError("Missing option '--outcome' (or --differences).")
+        if self.strata is not None:
+            self.refuse("drop_incomplete", because="does not apply to --strata, which implies it")
+        if self.match:
+            sources = ("matched_set", "strata", "partner", "merge_reused")
+            self.refuse(*sources, because="and --match exclude each other: give one")
+            self.refuse(
+                "drop_incomplete", because="does not apply to --match, whose sets are whole"
+            )
+        else:
+            settings = ("exact", "caliper", "controls", "max_set_size", "distance", "jobs")
+            self.refuse(*settings, because="needs --match")
+
     def given(self, *names: str) -> dict[str, Any]:
         """Those of the named options that the user gave."""
         found = {name: getattr(self, name) for name in names}
@@ -65,15 +108,6 @@ class Options:
         """An option that would be ignored is an error."""
         for name in self.given(*names):
             raise click.UsageError(f"--{name.replace('_', '-')} {because}.")
-
-
-def together(*decorators: Decorator) -> Decorator:
-    def decorate(command: Any) -> Any:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return decorate
 
 
 def columns(*names: str, help: str, required: bool = False) -> Decorator:
@@ -91,16 +125,23 @@ def choice(name: str, *choices: str, help: str) -> Decorator:
     return click.option(name, type=click.Choice(choices), help=help)
 
 
-outcome = click.option(
-    "--outcome", metavar="COLUMN", required=True, help="The outcome: numbers, or 0 and 1."
-)
-treatment = click.option(
-    "--treatment", metavar="COLUMN", required=True, help="Who was treated: 0/1, yes/no and so on."
-)
-matched_set = click.option(
-    "--matched-set", metavar="COLUMN", help="The set labels. Stata psmatch2 files need none."
-)
-gamma = click.option(
+def column(*names: str, help: str, required: bool = False) -> Decorator:
+    return click.option(*names, metavar="COLUMN", required=required, help=help)
+
+
+def flag(name: str, help: str) -> Decorator:
+    return click.option(name, is_flag=True, help=help)
+
+
+def treatment(*, required: bool) -> Decorator:
+    return column("--treatment", required=required, help="Who was treated: 0/1, yes/no and so on.")
+
+
+def covariates(help: str, *, required: bool = False) -> Decorator:
+    return Heading.STUDY.of(columns("--covariates", help=help, required=required))
+
+
+_gamma = click.option(
     "--gamma",
     metavar="1,1.5,...",
     multiple=True,
@@ -108,18 +149,21 @@ gamma = click.option(
     help="Hidden biases to tabulate; the finding is at the smallest. By default from 1 to just "
     "past the sensitivity value.",
 )
-seed = click.option(
-    "--seed",
-    metavar="N",
-    type=click.INT,
-    default=0,
-    help="Seed of the sample split, by default 0. Fix it before you see results.",
+seed = Heading.TREE.of(
+    click.option(
+        "--seed",
+        metavar="N",
+        type=click.INT,
+        default=0,
+        help="Seed of the sample split, by default 0. Fix it before you see results.",
+    )
 )
-output = together(
-    click.option("--json", is_flag=True, help="Print one JSON object in place of the summary."),
+results = Heading.RESULTS.of(
+    _gamma,
     click.option("--report", metavar="FILE.html", help="Also write a report with plots."),
+    flag("--json", "Print one JSON object in place of the summary."),
 )
-test = together(
+test = Heading.TEST.of(
     choice(
         "--scores",
         *("auto", "wilcoxon", "huber", "group_huber", "mean", "binary"),
@@ -141,7 +185,7 @@ test = together(
         "more powerful one (the default when cross-fitting).",
     ),
 )
-tree = together(
+tree = Heading.TREE.of(
     click.option(
         "--discovery-size",
         metavar="SHARE",
@@ -164,42 +208,81 @@ tree = together(
         "--repeats", metavar="N", type=int, help="Random splits to cross-fit, by default 1."
     ),
 )
-matching = together(
+matching = Heading.MATCHING.of(
     columns("--exact", help="Columns on which a set's members must agree."),
     click.option(
         "--caliper",
         metavar="NAME=SD,...",
         multiple=True,
         callback=values.calipers,
-        help="The largest difference on a column or on 'propensity', in standard deviations.",
+        help="The largest difference on a column or on 'propensity', in standard deviations; or "
+        "in the column's units, as in age=2units.",
     ),
     click.option(
-        "--controls", metavar="N", type=int, help="Controls per treated subject, by default 1."
+        "--controls",
+        metavar="N|full",
+        callback=values.controls,
+        help="Controls per treated subject, by default 1. Full matching keeps everyone.",
+    ),
+    click.option(
+        "--max-set-size", metavar="N", type=int, help="The most members of a set in full matching."
     ),
     choice(
         "--distance",
         *("mahalanobis", "rank_mahalanobis", "propensity"),
         help="What the matching minimises, by default mahalanobis.",
     ),
+    click.option(
+        "--jobs", metavar="N", type=int, help="Processes to use, by default 1; -1 for every core."
+    ),
 )
-drop_incomplete = click.option(
-    "--drop-incomplete", is_flag=True, help="Leave out sets with no treated or no control."
-)
+#: What it takes to read any file with a treatment.
 reading = together(
-    click.option(
-        "--drop-missing", is_flag=True, help="Leave out people who lack a treatment or outcome."
+    Heading.DESIGNS.of(
+        click.option(
+            "--treated", metavar="VALUE", help="The treated value, for codes like 1/2 or A/B."
+        ),
+        click.option(
+            "--control", metavar="VALUE", help="With --treated, compare two arms out of several."
+        ),
     ),
-    click.option(
-        "--treated", metavar="VALUE", help="The treated value, for codes like 1/2 or A/B."
+    Heading.PEOPLE.of(
+        flag("--drop-missing", "Leave out people who lack a treatment or outcome."),
+        column(
+            "--id",
+            "person_id",
+            help="The column that identifies people, or 'none'. By default found by its name.",
+        ),
     ),
-    click.option(
-        "--id",
-        "person_id",
-        metavar="COLUMN",
-        help="The column that identifies people, or 'none'. By default found by its name.",
+    Heading.FILE.of(
+        columns("--labels", help="Columns to read as text, exactly as spelled."),
+        click.option("--encoding", metavar="NAME", help="The file's code page, such as cp1250."),
+        choice("--decimal", ".", ",", help="The decimal mark, where the file does not show it."),
+        click.option(
+            "--sheet", metavar="NAME", help="A sheet of a workbook, or a table of an .rda."
+        ),
     ),
-    columns("--labels", help="Columns to read as text, exactly as spelled."),
-    click.option("--encoding", metavar="NAME", help="The file's code page, such as cp1250."),
-    choice("--decimal", ".", ",", help="The decimal mark, where the file does not show it."),
-    click.option("--sheet", metavar="NAME", help="A sheet of a workbook, or a table of an .rda."),
+)
+#: All that `_studies.load` reads but --covariates, whose help is each command's own.
+study = together(
+    click.argument("file"),
+    Heading.STUDY.of(
+        column(
+            "--outcome",
+            help="Numbers, or 0 and 1. With a row per set and no --treatment, T,C1,C2: the "
+            "treated's column and then the controls'.",
+        ),
+        treatment(required=False),
+        column("--matched-set", help="The set labels. Stata psmatch2 files need none."),
+        flag("--match", "Match the cohort first, without its outcomes."),
+    ),
+    Heading.DESIGNS.of(
+        column("--strata", help="Strata to cut into sets: exact matching, CEM or subclasses."),
+        columns("--partner", help="Columns that hold each row's partner, by id or row number."),
+        flag("--merge-reused", "After matching with replacement, join sets that share a person."),
+        column("--differences", help="With a row per pair: the treated minus the control."),
+    ),
+    Heading.PEOPLE.of(flag("--drop-incomplete", "Leave out sets with no treated or no control.")),
+    matching,
+    reading,
 )

@@ -1,5 +1,6 @@
 """Hand the result over: the summary or JSON, the report, and the notes and warnings."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -37,6 +38,10 @@ def check_report(asked: Options) -> None:
             raise InputError(f"Cannot write the report {asked.report!r}: end its name in .html.")
 
 
+def counts_unmatched(note: str) -> bool:
+    return bool(re.fullmatch(r"Left out [\d,]+ rows? with no matched set\.", note))
+
+
 def show(
     model: Any,
     asked: Options,
@@ -47,9 +52,11 @@ def show(
 ) -> None:
     """Write the report and print the result. `notes` say how the data were read."""
     notes = [for_commands(note) for note in notes]
-    # JSON omits how a file was read, but what was left out belongs to the result in any format.
-    left_out = [note for note in notes if note.startswith("Left out")]
-    fitted = replace(result_of(model), notes=(*left_out, *about, *model.notes_))
+    # JSON omits how a file was read, but who the result describes belongs to it in any format.
+    who = [note for note in notes if note.startswith(("Left out", "Estimates describe"))]
+    # The model was given only the usable ones of the unmatched, whom `notes` count in full.
+    own = [note for note in model.notes_ if not counts_unmatched(note)]
+    fitted = replace(result_of(model), notes=(*who, *about, *own))
     with caught_warnings() as later:
         summary = Summary(fitted, asked.gamma or None)
         summary = summary.with_context(notes=notes, command=asked.command, **context)

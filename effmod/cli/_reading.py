@@ -1,25 +1,31 @@
-"""From a file and the options to a study."""
+"""From the options to a table, and to what is asked of it."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
 from effmod.cli._options import Options
+from effmod.cli._subgroups import column_of
+from effmod.data._names import TELLING, AnyColumn
 from effmod.files._read import read_numbered
-from effmod.study._prepare import Study, prepare_study
+from effmod.study._study import Request
+
+_AS_GIVEN = (
+    *("treatment", "matched_set", "strata", "partner", "differences", "treated", "control"),
+    *("merge_reused", "drop_missing", "drop_incomplete"),
+)
 
 
 def read(asked: Options, *, raw: bool = False) -> pd.DataFrame:
     """The columns that the options name, or all; the index holds the file's row numbers."""
-    labels = [*asked.labels, *(n for n in (asked.matched_set, person_id(asked)) if n)]
-    columns = None
-    if asked.covariates and not raw:
-        roles = [name for name in (asked.outcome, asked.treatment) if name is not None]
-        columns = [*roles, *asked.covariates, *constrained(asked)]
-    return read_numbered(
-        asked.file, columns, labels, asked.encoding, asked.decimal, asked.sheet, raw
-    )
+    labels = [asked.matched_set, asked.strata, *asked.partner, person_id(asked)]
+    columns: list[Any] | None = None
+    if not (raw or asked.by_default):
+        roles = [name for name in (*asked.measures, asked.treatment) if name is not None]
+        columns = [*roles, *asked.covariates, *map(column_of, asked.subgroups), *constrained(asked)]
+        columns += [AnyColumn(test, roles[0]) for test in TELLING]
+    text = [*asked.labels, *(name for name in labels if name)]
+    return read_numbered(asked.file, columns, text, asked.encoding, asked.decimal, asked.sheet, raw)
 
 
 def person_id(asked: Options) -> Any:
@@ -31,8 +37,9 @@ def constrained(asked: Options) -> list[str]:
     return [*asked.exact, *(name for name, _ in asked.caliper if name != "propensity")]
 
 
-def study_of(table: pd.DataFrame, asked: Options, covariates: Sequence[Any], **how: Any) -> Study:
-    """`prepare_study` as the options ask, unless `how` says otherwise."""
-    settings = asked.given("outcome", "matched_set", "treated", "drop_missing", "drop_incomplete")
-    settings |= {"covariates": covariates or None, "person_id": person_id(asked)}
-    return prepare_study(table, treatment=asked.treatment, **settings | how)
+def request(asked: Options, **how: Any) -> Request:
+    """What the options ask of a table, unless `how` says otherwise."""
+    outcome = asked.outcomes if len(asked.outcomes) > 1 else next(iter(asked.outcomes), None)
+    settings = asked.given(*_AS_GIVEN)
+    settings |= {"outcome": outcome, "person_id": person_id(asked)}
+    return Request(**settings | how)

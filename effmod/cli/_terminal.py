@@ -1,6 +1,7 @@
 """Write to a terminal or a pipe in whatever encoding it has, and in the command line's terms."""
 
 import re
+import shlex
 import sys
 
 import click
@@ -24,6 +25,9 @@ _REMEDIES = {
     ", as with pandas.cut, or let SubgroupDiscovery": ", or let effmod discover",
     " in exact": " in --exact",
     "lower n_controls": "lower --controls",
+    'n_controls="full"': "--controls full",
+    "n_controls='full'": "--controls full",
+    "max_set_size": "--max-set-size",
     " (sheet=)": "",
     " (encoding=)": "",
 }
@@ -35,6 +39,19 @@ def for_commands(message: str) -> str:
     for python, option in _REMEDIES.items():
         message = message.replace(python, option)
     return message
+
+
+def command_line(words: list[str], windows: bool = sys.platform == "win32") -> str:
+    """The words, quoted for the shell that the user is likely to have."""
+    return " ".join(map(_for_windows, words)) if windows else shlex.join(words)
+
+
+def _for_windows(word: str) -> str:
+    # subprocess.list2cmdline leaves & | < > and commas bare, which cmd or PowerShell would act on.
+    if re.fullmatch(r"[\w./\\:=+-]+", word):
+        return word
+    escaped = re.sub(r'(\\+)(?="|$)', r"\1\1", word).replace('"', '""')
+    return f'"{escaped}"'
 
 
 def say(text: str, *, err: bool = False) -> None:

@@ -1,7 +1,8 @@
-"""Read the values of options: lists of columns, numbers and calipers."""
+"""Read the values of options: lists of columns, numbers, calipers and cut points."""
 
 import csv
 import math
+import re
 from typing import Any
 
 import click
@@ -61,15 +62,32 @@ def size(_context: Any, _option: Any, text: str | None) -> float | None:
     raise click.BadParameter(f"{text!r} is neither a share, such as 0.25, nor a number of sets.")
 
 
-def calipers(_context: Any, _option: Any, values: tuple[str, ...]) -> list[tuple[str, float]]:
+def controls(_context: Any, _option: Any, text: str | None) -> int | str | None:
+    if text is None or text.strip().lower() == "full":
+        return text and "full"
+    try:
+        return int(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is neither a whole number nor 'full'.") from None
+
+
+def calipers(_context: Any, _option: Any, values: tuple[str, ...]) -> list[tuple[str, Any]]:
+    """Each name with its width, as the matcher takes it."""
     found = []
     for item in split(values):
-        name, _, width = item.rpartition("=")
+        name, _, text = item.rpartition("=")
         if not name.strip():
             raise click.BadParameter(f"{item!r} is not NAME=WIDTH, as in propensity=0.2.")
-        if number(width) <= 0:
+        digits, in_units = re.subn(r"(?i)units?$", "", text)
+        if (width := number(digits)) <= 0:
             raise click.BadParameter(
                 f"{item!r} needs a positive width. To allow no difference, use --exact."
             )
-        found.append((name.strip(), number(width)))
+        found.append((name.strip(), f"{width!r} units" if in_units else width))
     return found
+
+
+def cut_points(item: str) -> tuple[str, tuple[float, ...]]:
+    """Split age:40:60 into the name and the numbers."""
+    found = re.fullmatch(r"(.+?)((?::\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*)+)", item)
+    return (found[1], tuple(map(float, found[2].split(":")[1:]))) if found else (item, ())

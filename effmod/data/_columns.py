@@ -15,8 +15,27 @@ _TREATMENT_WORDS = {
 _NO_LABEL = ["", ".", "NA", "N/A", "NaN", "nan", "<NA>"]
 
 
+def without_arrow(data: Any) -> Any:
+    """pyarrow's tables and arrays, and pandas columns backed by them, in pandas' own types."""
+    if type(data).__module__.startswith("pyarrow") and hasattr(data, "to_pandas"):
+        converted = data.to_pandas()
+        # An array has no index, so it must not gain one that others would be held to.
+        return converted if converted.ndim == 2 else converted.to_numpy()
+    if isinstance(data, pd.Series) and isinstance(data.dtype, pd.ArrowDtype):
+        converted = data.array.__arrow_array__().to_pandas().set_axis(data.index).rename(data.name)
+        converted.attrs = data.attrs
+        return converted
+    if isinstance(data, pd.DataFrame):
+        backed = [j for j, dtype in enumerate(data.dtypes) if isinstance(dtype, pd.ArrowDtype)]
+        data = data.copy(deep=False) if backed else data
+        for j in backed:
+            data.isetitem(j, without_arrow(data.iloc[:, j]))
+    return data
+
+
 def as_series(values: Any, name: str) -> pd.Series:
     """Turn a list, an array or a one-column table into a Series indexed by position."""
+    values = without_arrow(values)
     if not isinstance(values, pd.Series):
         array = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
         if array.ndim == 2 and array.shape[1] == 1:
@@ -65,6 +84,7 @@ def outcome_values(y: Any) -> Floats:
     """Outcomes as floats, with NaN for the missing ones."""
     if y is None:
         raise InputError("fit requires y to be passed, but the target y is None.")
+    y = without_arrow(y)
     if isinstance(y, pd.DataFrame):
         return np.column_stack([outcome_values(y.iloc[:, j]) for j in range(y.shape[1])])
     if isinstance(y, pd.Series) and y.dtype.kind == "f" and y.dtype.itemsize == 4:
@@ -114,9 +134,12 @@ def treatment_flags(treatment: Any, treated: object = None) -> Bools:
                 return flags[codes]
             if _word(treated) in _TREATMENT_WORDS:
                 return (flags == _TREATMENT_WORDS[_word(treated)])[codes]
+    shown = _spelled(levels)
     if len(set(words)) > 2:
-        raise InputError(f"{name} must have two values, but it has {some(sorted(set(words)))}.")
-    shown = some(sorted(str(level) for level in levels))
+        raise InputError(
+            f"{name} must have two values, but it has {shown}. To compare two of them, name them "
+            "with --treated and --control (in Python, prepare_study(..., treated=, control=))."
+        )
     if treated is None:
         raise InputError(
             f"{name} has the values {shown}: which is treated? Name it with --treated "
@@ -125,6 +148,30 @@ def treatment_flags(treatment: Any, treated: object = None) -> Bools:
     if _word(treated) not in words:
         raise InputError(f"{name} never equals {str(treated)!r}; its values are {shown}.")
     return (np.array(words) == _word(treated))[codes]
+
+
+def two_arms(column: pd.Series, treated: object, control: object) -> tuple[Bools, Bools]:
+    """The rows of the two named arms, out of any number. Either is a value or a label's code."""
+    codes, levels = pd.factorize(column)
+    words = [_word(level) for level in levels]
+    coded = [_word(value_codes(column).get(level, level)) for level in levels]
+    arms = []
+    for value in (treated, control):
+        spelling = words if _word(value) in words else coded
+        if _word(value) not in spelling:
+            raise InputError(
+                f"The treatment {column.name!r} never equals {str(value)!r}; its values are "
+                f"{_spelled(levels)}."
+            )
+        arms.append(np.append(np.array(spelling) == _word(value), False)[codes])
+    if (arms[0] & arms[1]).any():
+        raise InputError(f"{str(treated)!r} cannot be both the treated arm and the control arm.")
+    return arms[0], arms[1]
+
+
+def _spelled(levels: Any) -> str:
+    whole = [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels]
+    return some(sorted(map(str, whole)), 12)
 
 
 def value_codes(column: pd.Series) -> dict[str, float]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from effmod.data._columns import as_typed
+from effmod.data._columns import as_typed, without_arrow
 from effmod.data._errors import InputError, counted, some
 from effmod.data._names import located
 from effmod.data._types import Floats, Ints
@@ -42,6 +42,7 @@ class _EntryTypeError(InputError, TypeError):
 
 def as_table(X: Any) -> Table:
     """X as a pandas DataFrame or an array, with at least one column and usable names."""
+    X = without_arrow(X)
     if _is_polars(X):
         X = pd.DataFrame({name: X[name].to_numpy() for name in X.columns})
     elif sparse.issparse(X):

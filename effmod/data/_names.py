@@ -3,7 +3,8 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
 
 import pandas as pd
 
@@ -12,6 +13,9 @@ from effmod.data._errors import InputError, some
 ROW_NAMES = "row_names"
 #: The name of an index that holds a file's row numbers.
 FILE_ROW = "row of the file"
+
+#: The column of set labels that `effmod match` writes.
+SET_COLUMN = "matched_set"
 
 _SET = re.compile(
     r"(subclass|mset|(match(ed)?)?(set|pair)s?|match(ed)?group|match(es)?|strata|stratum)"
@@ -26,11 +30,29 @@ _PERSON = re.compile(
 _CLUSTER = re.compile(r"house|hh|fam|cluster|site|hosp|school|cent(er|re)|clinic|provider")
 _ID_AFFIX = re.compile(r"(?i:[\W_]id$|^id[\W_])|[a-z]I[Dd]$|(?i:^(hh|fam|household|family)id$)")
 _ROW = re.compile(r"rownames?|rowid|row|index|indexlevel\d+|unnamed\d+")
+_MAYBE_PERSON = re.compile(r"person|individual|respondent|unit|obs|observation|case|record")
+_HUMAN = re.compile(r"seqn|mrn|usubjid|pers|pat|pt|subj|participant|resp|individual|bene|student")
 _ADDED = re.compile(
-    r"weights|distance|p_?score|prop(ensity)?[._ ]?score|propensity|\.\.\.\d+|"
-    r"_(ps|lps|matchwgt|attwgt|atewgt|strata)_|"
-    r"_(pscore|treated|support|weight|nn|pdif|mdif|self_.*)"
+    r"propensity|\.\.\.\d+|_(ps|lps|matchwgt|attwgt|atewgt|strata)_?|cem_(strata|matched|weights)|"
+    r"_(pscore|treated|support|weight|nn|pdif|mdif|self_.*)|_mi_miss"
 )
+# Matching software uses these words, but so may a cohort.
+_PLAIN_ADDED = re.compile(
+    r"weights|distance|p_?score|prop(ensity)?[._ ]?score|(is[._ ]?)?matched|"
+    r"match(ing)?[._ ]?(weights?|wgt)"
+)
+_WEIGHT = re.compile(r"weights|cem_weights|_weight|_matchwgt_?|match(ing)?[._ ]?(weights?|wgt)")
+_KEPT = re.compile(r"cem_matched|_support|(is[._ ]?)?matched")
+_PARTNER = re.compile(r"(match|nn|neighbou?r)\d+|partner(id|row)?\d*|matched(to|with)(id)?")
+_IMPUTATION = re.compile(r"x?\.imp|_mi_m|_mj|_?imputation_|imputation[._ ]?(no|num|number)")
+
+
+@dataclass(frozen=True)
+class AnyColumn:
+    """Asks for the first column whose name passes a test, or else for the column `otherwise`."""
+
+    test: Callable[[Hashable], bool]
+    otherwise: Hashable
 
 
 def folded(name: Hashable) -> str:
@@ -45,6 +67,8 @@ def _bare(name: Hashable) -> str:
 def find_column(name: Hashable, columns: Iterable[Hashable], what: str = "column") -> Hashable:
     """The column that `name` means, whatever its case and stray spaces."""
     columns = list(columns)
+    if isinstance(name, AnyColumn):
+        name = next(filter(name.test, columns), name.otherwise)
     found = [c for c in columns if c == name] or [c for c in columns if folded(c) == folded(name)]
     if len(found) == 1:
         return found[0]
@@ -98,5 +122,46 @@ def is_label(name: Hashable) -> bool:
     return is_set_label(name) or is_id(name) or is_neighbour(name) or name == ROW_NAMES
 
 
-def is_bookkeeping(name: Hashable) -> bool:
-    return is_label(name) or bool(_ROW.fullmatch(_bare(name)) or _ADDED.fullmatch(folded(name)))
+def is_loose_id(name: Hashable) -> bool:
+    """Whether the name suits an id and a covariate alike, as `unit` does."""
+    return bool(_MAYBE_PERSON.fullmatch(_bare(name)))
+
+
+def names_people(name: Hashable) -> bool:
+    """Whether the name says whose id it is: `patient_id`, but not `id`."""
+    return (is_person_id(name) or is_loose_id(name)) and bool(_HUMAN.match(_bare(name)))
+
+
+def is_weight(name: Hashable) -> bool:
+    return bool(_WEIGHT.fullmatch(folded(name)))
+
+
+def is_kept_flag(name: Hashable) -> bool:
+    """Whether the name is that of a column with 1 for the matched and 0 for the pruned."""
+    return bool(_KEPT.fullmatch(folded(name)))
+
+
+def is_partner(name: Hashable) -> bool:
+    return bool(_PARTNER.fullmatch(_bare(name)))
+
+
+def is_imputation(name: Hashable) -> bool:
+    return bool(_IMPUTATION.fullmatch(folded(name)))
+
+
+def is_row_number(name: Hashable) -> bool:
+    return bool(_ROW.fullmatch(_bare(name)))
+
+
+def is_software_name(name: Hashable) -> bool:
+    """Whether only a program would name a column so."""
+    return bool(_ADDED.fullmatch(folded(name))) or is_neighbour(name) or is_imputation(name)
+
+
+def is_matching_word(name: Hashable) -> bool:
+    """Whether the name is bookkeeping in a matched file, and may be a covariate in a cohort."""
+    return bool(_PLAIN_ADDED.fullmatch(folded(name))) or is_set_label(name) or is_partner(name)
+
+
+#: The kinds of column that say who is in a study, and so are read even when not asked for.
+TELLING = (is_weight, is_kept_flag, is_partner, is_imputation, is_loose_id)

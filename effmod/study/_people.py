@@ -1,4 +1,4 @@
-"""Tell who is who: build psmatch2's sets, and refuse people who are used twice."""
+"""Tell who is who, and refuse people who have several rows."""
 
 from collections.abc import Hashable
 
@@ -6,107 +6,124 @@ import numpy as np
 import pandas as pd
 
 from effmod.data._errors import InputError, counted, some
-from effmod.data._names import find_column, folded, is_neighbour, is_person_id
+from effmod.data._names import (
+    ROW_NAMES,
+    find_column,
+    folded,
+    is_imputation,
+    is_loose_id,
+    is_partner,
+    is_person_id,
+    may_identify_people,
+    names_people,
+)
 from effmod.data._types import Bools, Ints
 from effmod.files._numbers import MISSING_TEXT
 from effmod.files._spellings import Spellings
 
-_INDEPENDENT = "The test needs independent sets: match without replacement"
+MERGE_REUSED = (
+    "The test needs independent sets: join those that share a person with --merge-reused "
+    "(in Python, prepare_study(..., merge_reused=True)), or match without replacement."
+)
+NO_IDS = "--id none (in Python, prepare_study(..., person_id=False))"
+#: A column with no more values than this, each on many rows, holds codes and not ids.
+_FEW_CODES = 12
 
 
-def has_neighbours(table: pd.DataFrame) -> bool:
-    return {"_id", "_n1"} <= {folded(name) for name in table.columns}
+def id_text(column: pd.Series) -> pd.Series:
+    """Ids as text, so that 7, 7.0 and "7" are one person."""
+    spellings = Spellings.of(column).stripped().without(MISSING_TEXT)
+    return spellings.merged([entry.removesuffix(".0") for entry in spellings.entries]).text()
 
 
-def psmatch2_sets(table: pd.DataFrame, treated: Bools, drop_incomplete: bool) -> pd.Series:
-    """Label each set by the `_id` of its treated member, whose `_n1`... name the controls."""
-    ids = _whole_numbers(table[find_column("_id", table.columns)])
-    known = np.flatnonzero(~np.isnan(ids))
-    index = pd.Index(ids[known])
-    if index.has_duplicates:
-        raise InputError(
-            f"'_id' repeats {_shown(index[index.duplicated()])}, so '_n1' does not identify the "
-            "controls. Use the file of a single psmatch2 run, or give a column of set labels."
-        )
-    names = [name for name in table.columns if is_neighbour(name)]
-    neighbours = np.column_stack([_whole_numbers(table[name]) for name in names])
-    # With its `ate` option psmatch2 also lists neighbours for controls; those are not sets.
-    owners, columns = np.nonzero(~np.isnan(neighbours) & (treated & ~np.isnan(ids))[:, None])
-    wanted = pd.Index(neighbours[owners, columns])
-    if wanted.has_duplicates:
-        reused = wanted[wanted.duplicated()].unique()
-        raise InputError(
-            f"Found {counted(len(reused), 'control')} reused in several sets: '_id' "
-            f"{_shown(reused)}. {_INDEPENDENT} (psmatch2's noreplacement option)."
-        )
-    found = index.get_indexer(wanted)
-    if (found < 0).any() and not drop_incomplete:
-        raise InputError(
-            f"The '_n' columns name controls that are not in the table: '_id' "
-            f"{_shown(wanted[found < 0])}. Restore their rows, or go on without them with "
-            "--drop-incomplete (in Python, prepare_study(..., drop_incomplete=True))."
-        )
-    controls = known[found[found >= 0]]
-    if treated[controls].any():
-        raise InputError(
-            f"The '_n' columns of treated rows name other treated rows: '_id' "
-            f"{_shown(ids[controls[treated[controls]]])}. Check which treatment value is treated."
-        )
-    labels = np.full(len(table), np.nan)
-    labels[owners] = ids[owners]
-    labels[controls] = ids[owners[found >= 0]]
-    return Spellings.of(pd.Series(labels)).text().rename("matched_set")
+def id_columns(table: pd.DataFrame, person_id: Hashable | None) -> list[Hashable]:
+    """The columns that may identify people, the likeliest first."""
+    if person_id is False:
+        return []
+    if person_id is not None and person_id is not True:
+        return [find_column(person_id, table.columns)]
+    names = [name for name in sorted(table.columns, key=folded) if not is_partner(name)]
+    row_names = [name for name in names if name == ROW_NAMES]
+    return [*filter(may_identify_people, names), *row_names, *filter(is_loose_id, names)]
 
 
-def _whole_numbers(column: pd.Series) -> np.ndarray:
-    present = column.astype(object).mask(column.isin(MISSING_TEXT))
-    values = pd.to_numeric(present, errors="coerce")
-    words = present[values.isna() & present.notna()]
-    if len(words):
-        raise InputError(f"psmatch2's {column.name!r} must hold numbers, not {some(words)}.")
-    return values.to_numpy(dtype=np.float64, na_value=np.nan)
+def unique_ids(table: pd.DataFrame, rows: Ints, person_id: Hashable | None) -> pd.Index | None:
+    """Ids by which to choose among identical subjects, so that row order plays no part."""
+    columns = (table[name].iloc[rows] for name in id_columns(table, person_id))
+    return next((pd.Index(column) for column in columns if column.is_unique), None)
 
 
-def _shown(ids: pd.Index | np.ndarray) -> str:
-    return some(f"{value:.0f}" for value in ids)
+def check_imputations(table: pd.DataFrame) -> None:
+    for name in filter(is_imputation, table.columns):
+        if (n := table[name].nunique()) > 1:
+            raise InputError(
+                f"People repeat: {name!r} numbers {n:,} imputed copies of the data, and the test "
+                f"would count each copy as new people. Keep the rows with one value of {name!r}, "
+                "or the original data: covariates may have missing values."
+            )
 
 
-def check_reuse(
-    ids: pd.Series, given: bool, sets: Ints | None, treated: Bools, facts: pd.DataFrame
-) -> list[str]:
-    """Refuse a person who has several rows. Returns notes.
+def repeated_people(
+    ids: pd.Series,
+    given: bool,
+    sets: Ints | None,
+    treated: Bools,
+    facts: pd.DataFrame,
+    notes: list[str],
+) -> Spellings | None:
+    """The ids, if they show that someone has several rows.
 
     A column that was only found by its name may number the sets, the members of each set or
     households. `facts`, the outcome and the covariates, help to tell: a person's rows agree.
     """
     if ids.is_unique:
-        return []
+        return None
     spellings = Spellings.of(ids).stripped().without(MISSING_TEXT)
     codes, counts = spellings.codes, spellings.counts()
     repeated = np.append(counts > 1, False)[codes]
     if not repeated.any():
-        return []
-    if not given:
-        if sets is not None and _follows_sets(codes, sets):
-            return []
-        rows = facts[repeated].reset_index(drop=True)
-        rows = rows.set_axis(range(rows.shape[1]), axis=1)
-        rows = rows.assign(id=codes[repeated], treated=treated[repeated])
-        agree = len(rows.drop_duplicates()) == (counts > 1).sum()
-        only_controls = sets is not None and not treated[repeated].any()
-        copies = sets is not None and _mostly_copies(rows[~treated[repeated]])
-        if not (agree or (is_person_id(ids.name) and (only_controls or copies))):
-            return [_not_people(ids.name)] if is_person_id(ids.name) else []
-    who = some(np.array(spellings.entries, dtype=object)[counts > 1])
-    found = f"{ids.name!r} repeats {counted(int((counts > 1).sum()), 'id')}: {who}."
-    problem = (
-        "Each person must have one row: remove the repeats."
-        if sets is None
-        else f"A person is reused in the matched sets. {_INDEPENDENT}."
+        return None
+    if given:
+        return spellings
+    if sets is not None and _follows_sets(codes, sets):
+        return None
+    rows = facts[repeated].reset_index(drop=True)
+    rows = rows.set_axis(range(rows.shape[1]), axis=1)
+    rows = rows.assign(id=codes[repeated], treated=treated[repeated])
+    few = len(counts) <= min(_FEW_CODES, len(ids) / 5)
+    if len(rows.drop_duplicates()) == (counts > 1).sum() and not (few and is_loose_id(ids.name)):
+        return spellings
+    if not (is_person_id(ids.name) or names_people(ids.name)):
+        return None
+    # A bare `id` may be a household's, if the treated share it and most rows have their own.
+    widespread = len(counts) > _FEW_CODES and repeated.mean() > 0.5
+    if not few and (sets is None or names_people(ids.name) or widespread):
+        return spellings
+    if sets is not None and (
+        not treated[repeated].any() or _mostly_copies(rows[~treated[repeated]])
+    ):
+        return spellings
+    notes.append(
+        f"{ids.name!r} repeats, but on rows that differ, so it was not taken to identify people. "
+        "If it does, they are reused and the test is not valid."
     )
-    raise InputError(
-        f"{found} {problem} If {ids.name!r} does not identify people, name the column that does "
-        "with --id, or use --id none (in Python, prepare_study(..., person_id=False))."
+    return None
+
+
+def refusal(name: Hashable, ids: Spellings, mergeable: bool, in_sets: bool) -> InputError:
+    """The error for people with several rows, which are `mergeable` if they are copies."""
+    several = ids.counts() > 1
+    who = some(np.array(ids.entries, dtype=object)[several])
+    if mergeable:
+        problem = f"A person is reused in the matched sets. {MERGE_REUSED}"
+    else:
+        problem = (
+            f"People {'are reused, on rows that differ' if in_sets else 'repeat'}. Each person "
+            "must have one row: keep one, such as the first visit."
+        )
+    return InputError(
+        f"{name!r} repeats {counted(int(several.sum()), 'id')}: {who}. {problem} If {name!r} does "
+        f"not identify people, name the column that does with --id, or use {NO_IDS}."
     )
 
 
@@ -121,10 +138,3 @@ def _follows_sets(codes: Ints, sets: Ints) -> bool:
 def _mostly_copies(rows: pd.DataFrame) -> bool:
     """Whether most rows that repeat an id repeat everything else too."""
     return bool(2 * rows.duplicated().sum() > rows["id"].duplicated().sum())
-
-
-def _not_people(name: Hashable) -> str:
-    return (
-        f"{name!r} repeats, but on rows that differ, so it was not taken to identify people. "
-        "If it does, they are reused and the test is not valid."
-    )

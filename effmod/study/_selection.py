@@ -1,17 +1,33 @@
 """Choose a study's covariates, and take their values and the outcome's from the table."""
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from effmod.data._columns import outcome_values, value_codes
 from effmod.data._errors import InputError, some
-from effmod.data._names import as_names, find_column, folded, is_bookkeeping, located
+from effmod.data._names import (
+    ROW_NAMES,
+    SET_COLUMN,
+    as_names,
+    find_column,
+    folded,
+    is_id,
+    is_kept_flag,
+    is_loose_id,
+    is_matching_word,
+    is_row_number,
+    is_set_label,
+    is_software_name,
+    is_weight,
+    located,
+)
 from effmod.data._types import Bools, Floats, Ints
+from effmod.study._study import Request
 
 _YES_NO = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
 _DATE = re.compile(
@@ -21,63 +37,143 @@ _DATE = re.compile(
 )
 
 
-def named_covariates(
-    table: pd.DataFrame, names: Iterable[Hashable], roles: dict[Hashable, str]
+class Chosen(NamedTuple):
+    names: list[Hashable]
+    #: Those of them that the user did not name.
+    unvetted: list[Hashable]
+    #: Other columns, whose values show them to be ids.
+    ids: list[Hashable]
+
+
+def chosen_covariates(
+    table: pd.DataFrame,
+    roles: dict[Hashable, str],
+    has_sets: bool,
+    asked: Request,
+    notes: list[str],
+) -> Chosen:
+    if asked.covariates is None:
+        return _default_covariates(table, roles, has_sets, notes)
+    names = _named_covariates(table, asked.covariates, roles, asked.exact)
+    return Chosen(names, list(asked.unvetted), [])
+
+
+def _named_covariates(
+    table: pd.DataFrame,
+    names: Iterable[Hashable],
+    roles: dict[Hashable, str],
+    exact: Collection[Hashable],
 ) -> list[Hashable]:
+    """The columns that the names mean. Only those matched on exactly may hold dates."""
     found = list(dict.fromkeys(find_column(name, table.columns) for name in as_names(names)))
     for name in found:
-        if name in roles:
+        if roles.get(name, "strata") != "strata":
             raise InputError(
                 f"{name!r} is the {roles[name]}, so it cannot be a covariate too. "
                 "List only what was measured before treatment."
             )
-        if _holds_dates(table[name]):
+        if name not in exact and holds_dates(table[name]):
             raise InputError(
                 f"The covariate {name!r} holds dates. Turn it into a number, such as an age or "
-                "a year."
+                "a year. To match on the very date, name it with --exact."
             )
     return found
 
 
-def default_covariates(
-    table: pd.DataFrame, roles: dict[Hashable, str]
-) -> tuple[list[Hashable], str]:
-    """Every column that could be a covariate, and a note that lists them."""
+def _default_covariates(
+    table: pd.DataFrame, roles: dict[Hashable, str], has_sets: bool, notes: list[str]
+) -> Chosen:
+    """Every column that could be a covariate, with a note that lists them."""
     # psmatch2 stores the matched controls' outcome as _<outcome>.
     copies = {f"_{folded(name)}" for name in roles}
-    used, skipped = [], []
+    # `effmod match` adds its labels alone, so the rest of its file is still the cohort's.
+    ours = roles.get(SET_COLUMN) == "matched set"
+    matched = (has_sets and not ours) or _was_matched(table, roles)
+    reasons = {}
     for name in table.columns:
         if name not in roles:
-            reason = "bookkeeping" if folded(name) in copies else _reason_to_skip(table[name])
-            if reason:
-                skipped.append(f"{name!r} ({reason})")
-            else:
-                used.append(name)
+            added = folded(name) in copies or (has_sets and (is_weight(name) or is_kept_flag(name)))
+            reasons[name] = "bookkeeping" if added else _reason_to_skip(table[name], matched)
+    used = [name for name, reason in reasons.items() if not reason]
+    measured = [name for name, role in roles.items() if role in ("outcome", "treatment")]
+    ids = _ids_among(table, used, measured)
+    reasons |= dict.fromkeys(ids, "ids")
+    used = [name for name in used if name not in ids]
+    skipped = [f"{name!r} ({reason})" for name, reason in reasons.items() if reason]
     note = (
         f"Covariates used: {some(used, limit=len(used)) or 'none'}. Each must have been measured "
         "before treatment; choose others with --covariates (in Python, covariates=[...])."
     )
-    return used, note + (f" Skipped: {', '.join(skipped)}." if skipped else "")
+    notes.append(note + (f" Skipped: {', '.join(skipped)}." if skipped else ""))
+    return Chosen(used, used, ids)
 
 
-def _reason_to_skip(column: pd.Series) -> str:
-    if is_bookkeeping(column.name):
+def _was_matched(table: pd.DataFrame, roles: dict[Hashable, str]) -> bool:
+    """Whether the columns show that a matching program wrote the table."""
+    names = [name for name in table.columns if name not in roles]
+    words = [name for name in names if is_matching_word(name)]
+    return (
+        any(is_software_name(name) and is_weight(name) for name in names)
+        or (any(map(is_weight, words)) and len(words) > 1)
+        or any(is_set_label(name) and table[name].nunique() > len(table) / 20 for name in words)
+    )
+
+
+def _is_bookkeeping(column: pd.Series, matched: bool) -> bool:
+    name = column.name
+    if is_id(name) or is_software_name(name) or name == ROW_NAMES:
+        return True
+    if is_row_number(name):
+        # A cohort's `index` may be a score.
+        return matched or folded(name) not in ("index", "row") or _numbers_rows(column)
+    return matched and is_matching_word(name)
+
+
+def _numbers_rows(column: pd.Series) -> bool:
+    return column.dtype.kind in "iu" and column.is_unique
+
+
+def _reason_to_skip(column: pd.Series, matched: bool) -> str:
+    if _is_bookkeeping(column, matched):
         return "bookkeeping"
     present = column.dropna()
     if present.empty:
         return "empty"
-    if _holds_dates(present):
+    if holds_dates(present):
         return "dates"
     # R's read.csv names the row names X.
-    if column.name in ("X", "V1") and column.dtype.kind in "iu" and column.is_unique:
+    if column.name in ("X", "V1") and _numbers_rows(column):
         return "row names"
-    text = column.dtype.kind == "O" and not isinstance(present.iloc[0], Number)
-    if text and len(present) >= 20 and present.astype(str).nunique() > 0.95 * len(present):
+    if _is_text(present) and _tells_apart(present, len(present)):
         return "ids or free text"
     return ""
 
 
-def _holds_dates(column: pd.Series) -> bool:
+def _is_text(column: pd.Series) -> bool:
+    return column.dtype.kind == "O" and not isinstance(column.dropna().iloc[0], Number)
+
+
+def _tells_apart(column: pd.Series, n_people: int) -> bool:
+    return n_people >= 20 and column.dropna().astype(str).nunique() > 0.95 * n_people
+
+
+def _ids_among(
+    table: pd.DataFrame, names: list[Hashable], others: list[Hashable]
+) -> list[Hashable]:
+    """The columns with a value for each person, where people may have several identical rows."""
+    possible = [
+        name
+        for name in names
+        if _is_text(table[name]) or (is_loose_id(name) and table[name].dtype.kind in "iu")
+    ]
+    possible = [name for name in possible if _tells_apart(table[name], max(20, len(table) // 20))]
+    if not possible:
+        return []
+    n_people = len(table[[*names, *others]].astype(str).drop_duplicates())
+    return [name for name in possible if _tells_apart(table[name], n_people)]
+
+
+def holds_dates(column: pd.Series) -> bool:
     if column.dtype.kind != "O":
         return column.dtype.kind in "mM"
     first = column.dropna().head(100)
@@ -116,10 +212,14 @@ def _spells_number(value: Any) -> bool:
     return True
 
 
-def covariate_frame(table: pd.DataFrame, names: list[Hashable], rows: Ints) -> pd.DataFrame:
+def covariate_frame(
+    table: pd.DataFrame, names: list[Hashable], rows: Ints, notes: list[str]
+) -> pd.DataFrame:
     X = table[names].iloc[rows].copy()
     X.attrs = {}
     for name in table.attrs.get("maybe_numbers", ()):
         if name in names:
             X[name] = outcome_values(X[name])
+    if empty := [name for name in names if X[name].isna().all()]:
+        notes.append(f"There are no values in {some(empty)}, which can tell no one apart.")
     return X

@@ -15,6 +15,7 @@ DISCOVER = f"discover study.csv {ROLES}"
 SUBMAX = f"submax study.csv {ROLES} --subgroups region,smoker"
 MATCH = "match study.csv --treatment z --covariates age,region,smoker"
 DISCOVER_MATCH = f"discover{MATCH.removeprefix('match')} --outcome y --match"
+UNNAMED = "No covariates were named"
 
 
 def _people(rng, n):
@@ -69,8 +70,14 @@ def text_of(line):
     return " ".join(run(line).stdout.split())
 
 
-def json_of(line):
+def whole_json_of(line):
     return json.loads(run(f"{line} --json").stdout, parse_constant=_not_json)
+
+
+def json_of(line):
+    """The result, the same whether the covariates were named or taken by default."""
+    found = whole_json_of(line)
+    return found | {"notes": [note for note in found["notes"] if not note.startswith(UNNAMED)]}
 
 
 def _not_json(constant):

@@ -150,7 +150,7 @@ def test_what_is_left_out_is_counted(clean, rows, option, message, count):
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        ([{"subclass": "1", "z": z} for z in (1, 0, 0)], "strata, not matched sets"),
+        ([{"subclass": "1", "z": z} for z in (1, 0, 0)], "several treated and several controls"),
         ([{"subclass": "1", "z": 0, "age": "forty"}], "row 482 has 'forty'"),
     ],
 )

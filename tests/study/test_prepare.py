@@ -49,7 +49,7 @@ def test_an_exact_name_wins_and_an_ambiguous_one_is_refused():
         ({"table": TABLE[["z", "z"]]}, "More than one column"),
         ({"table": TABLE.assign(z=1)}, "needs treated people and controls"),
         ({"table": TABLE.assign(subclass=None)}, "7 rows with no matched set"),
-        ({"table": TABLE.assign(subclass=list("aaaabba"))}, "strata"),
+        ({"table": TABLE.assign(subclass=list("aaaabba"))}, "several treated and several controls"),
         ({"table": TABLE.assign(earnings=[1, 2, "x", 4, 5, 6, 7])}, "'x', first at index '12'"),
         ({"table": TABLE.assign(day="2020-01-31"), "covariates": ["day"]}, "holds dates"),
     ],
@@ -63,7 +63,7 @@ def test_bookkeeping_is_never_a_default_covariate():
     extra = ["weights", "distance", "_pscore", "_PS_", "_MatchID", "row_names", "Unnamed: 0", "X"]
     extra += ["id", "SEQN", "PatientID", "household_id", "_earnings", "_weight"]
     real = ["weight", "lipid", "medicaid", "_BMI5", "onset"]
-    table = TABLE.assign(**dict.fromkeys(extra + real, range(7)), day="31/01/2020", blank=np.nan)
+    table = TABLE.assign(**dict.fromkeys(extra + real, range(1, 8)), day="31/01/2020", blank=np.nan)
     study = prepare(table)
     assert list(study.X) == ["age", *real]
     used, skipped = study.notes[0].split("Skipped")
@@ -75,7 +75,7 @@ def test_bookkeeping_is_never_a_default_covariate():
 def test_many_levels_and_missing_covariates_are_kept_but_names_are_not():
     rows = np.arange(1200)
     table = pd.DataFrame({"earnings": rows, "z": rows % 2, "subclass": rows // 2})
-    table["county"] = [None, *(f"c{i % 300}" for i in rows[1:])]
+    table["county"] = [None, *(f"c{i % 301}" for i in rows[1:])]
     table["name"] = [f"n{i}" for i in rows]
     pd.testing.assert_frame_equal(prepare(table).X, table[["county"]])
 
