@@ -36,6 +36,12 @@ def check_size(n_treated: int, n_available: int, n_controls: int) -> None:
         )
 
 
+def dense_limit(subjects: Subjects) -> float:
+    """The most pairs that are all compared."""
+    # On a line most assignments tie, which slows the dense solver tenfold.
+    return DENSE_ENTRIES if subjects.points.shape[1] > 1 else DENSE_ENTRIES / 5
+
+
 def match_stratum(
     subjects: Subjects, treated: Ints, controls: Ints, n_controls: int
 ) -> tuple[Ints, Ints, bool]:
@@ -52,9 +58,7 @@ def match_stratum(
         twin_rows, twin_controls = rows[sure[i]], controls[j]
         rows, turn = np.delete(rows, sure[i]), np.delete(turn, sure[i])
         controls = np.delete(controls, j)
-    # On a line most assignments tie, which slows the dense solver tenfold.
-    limit = DENSE_ENTRIES if subjects.points.shape[1] > 1 else DENSE_ENTRIES / 5
-    exact = len(rows) * len(controls) <= limit
+    exact = len(rows) * len(controls) <= dense_limit(subjects)
     if exact:
         i, j = _solve_dense(subjects, rows, turn, controls)
     elif turns == 1 and len(rows) > len(controls):

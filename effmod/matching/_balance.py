@@ -10,6 +10,7 @@ from effmod.data._columns import check_aligned, set_codes
 from effmod.data._errors import InputError, counted, some
 from effmod.data._types import Bools, Floats
 from effmod.matching._coded import Coded, as_frame, coded_columns, read_treatment
+from effmod.matching._dates import holds_dates, in_days
 
 BALANCE_COLUMNS = [
     "treated_before",
@@ -44,6 +45,7 @@ def balance_table(X: Any, treatment: Any, matched_set: Any) -> pd.DataFrame:
         ``std_diff_before`` and ``std_diff_after``. A numeric covariate has one row, a factor has
         a row of proportions per level (``region = north``), and a covariate with missing values
         has a row for their share (``age (missing)``). Other rows use the known values.
+        Dates are counted in days since 1970 (``admitted (days)``).
 
     Examples
     --------
@@ -59,12 +61,13 @@ def balance_table(X: Any, treatment: Any, matched_set: Any) -> pd.DataFrame:
     treated = read_treatment(X, treatment)
     check_aligned(X=X, treatment=treatment, matched_set=matched_set)
     weights = _weights(treated, matched_set)
-    covariates = coded_columns(frame)
+    dates = [name for name in frame if holds_dates(frame[name])]
+    covariates = coded_columns(in_days(frame, dates))
     for covariate in covariates:
         covariate.check_levels("If it is an id, leave it out of X; otherwise merge levels.")
     names, rows = [], []
-    for covariate in covariates:
-        for name, values in _rows(covariate):
+    for label, covariate in zip(frame, covariates, strict=True):
+        for name, values in _rows(covariate, " (days)" if label in dates else ""):
             names.append(name)
             rows.append(_compare(values, treated, weights))
     return pd.DataFrame(rows, index=pd.Index(names, name="covariate"), columns=BALANCE_COLUMNS)
@@ -86,10 +89,10 @@ def _weights(treated: Bools, matched_set: Any) -> Floats:
     return np.where(matched, np.where(treated, 1.0, (n_treated / n_controls)[codes]), 0.0)
 
 
-def _rows(covariate: Coded) -> Iterator[tuple[str, Floats]]:
+def _rows(covariate: Coded, unit: str) -> Iterator[tuple[str, Floats]]:
     missing = np.isnan(covariate.values)
     if covariate.levels is None and not missing.all():
-        yield covariate.name, covariate.values
+        yield covariate.name + unit, covariate.values
     for code, level in enumerate(covariate.levels or ()):
         yield f"{covariate.name} = {level}", np.where(missing, np.nan, covariate.values == code)
     if missing.any():

@@ -1,5 +1,9 @@
 """What the calipers permit, found without listing every permitted pair."""
 
+import re
+from numbers import Real
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -9,39 +13,87 @@ from effmod.matching._coded import Coded
 from effmod.matching._problem import Subjects
 
 
+class Caliper(NamedTuple):
+    """The largest difference allowed on a column, as it was asked for."""
+
+    column: str
+    width: float
+    in_units: bool
+
+
+class Width(NamedTuple):
+    """A caliper on both scales."""
+
+    units: float
+    deviations: float
+
+
+def read_width(name: Any, width: Any) -> tuple[float, bool]:
+    """The number, and whether it is in the column's units rather than standard deviations."""
+    text = isinstance(width, str) and re.fullmatch(
+        r"\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*units?\s*", width, re.IGNORECASE
+    )
+    number: Any = float(text[1]) if text else width
+    if not isinstance(number, Real) or isinstance(number, bool) or not 0 < float(number) < np.inf:
+        raise InputError(
+            f"The caliper on {name!r} must be a positive, finite number of standard deviations, "
+            f"or text such as '2 units' for the column's own units; got {width!r}. "
+            "To allow no difference at all, list the column in exact."
+        )
+    return float(number), bool(text)
+
+
 def caliper_columns(
-    calipers: dict[str, float], covariates: list[Coded], logits: Floats | None, n: int
-) -> tuple[Floats, dict[str, float]]:
-    """A column of values for each caliper and its width in their units, the tightest first."""
+    calipers: list[Caliper], covariates: list[Coded], logits: Floats | None, n: int
+) -> tuple[Floats, Floats, dict[str, Width]]:
+    """A column of values for each caliper, the tightest first; how far each reaches; its width."""
     known = covariates if logits is None else [*covariates, Coded("propensity", logits)]
-    chosen = sorted((c for c in known if c.name in calipers), key=lambda c: calipers[c.name])
-    bounded, widths = np.zeros((n, len(chosen)), order="F"), {}
-    for j, covariate in enumerate(chosen):
-        if covariate.levels is not None:
-            raise InputError(
-                f"A caliper needs numbers, but column {covariate.name!r} is text or categorical. "
-                "List it in exact instead."
-            )
+    chosen = []
+    for covariate in known:
+        if own := [caliper for caliper in calipers if caliper.column == covariate.name]:
+            chosen.append((covariate, *min(_measure(caliper, covariate) for caliper in own)))
+    chosen.sort(key=lambda entry: entry[2].deviations)
+    bounded = np.zeros((n, len(chosen)), order="F")
+    for j, (covariate, reach, _) in enumerate(chosen):
         missing = np.isnan(covariate.values)
-        values = covariate.values[~missing]
-        # Any width will do for a constant column.
-        varies = len(values) > 1 and values.min() < values.max()
-        width = calipers[covariate.name] * (float(values.std(ddof=1)) if varies else 1.0)
         # Missing values lie out of everyone's reach but each other's.
-        beyond = 2 * (np.abs(values).max(initial=0.0) + width)
-        bounded[:, j], widths[covariate.name] = np.where(missing, beyond, covariate.values), width
-    return bounded, widths
+        beyond = 2 * (np.abs(covariate.values[~missing]).max(initial=0.0) + reach)
+        bounded[:, j] = np.where(missing, beyond, covariate.values)
+    reaches = np.array([reach for _, reach, _ in chosen])
+    return bounded, reaches, {covariate.name: width for covariate, _, width in chosen}
+
+
+def _measure(caliper: Caliper, covariate: Coded) -> tuple[float, Width]:
+    if covariate.levels is not None:
+        raise InputError(
+            f"A caliper needs numbers, but column {covariate.name!r} is text or categorical. "
+            "List it in exact instead."
+        )
+    values, width = covariate.values[~np.isnan(covariate.values)], caliper.width
+    # Any width will do for a constant column.
+    spread = float(values.std(ddof=1)) if len(values) > 1 and np.ptp(values) > 0 else 1.0
+    if not caliper.in_units:
+        return width * spread, Width(width * spread, width)
+    # 24.4 is within 0.3 of 24.1, though not in binary.
+    slack = min(1e-13 * np.abs(values).max(initial=0.0), 1e-6 * width)
+    return width + slack, Width(width, width / spread)
 
 
 def has_partner(subjects: Subjects, seekers: Ints, others: Ints) -> Bools:
     """Whether each seeker has one of the others within all calipers."""
+    return some_partner(subjects, seekers, others) >= 0
+
+
+def some_partner(subjects: Subjects, seekers: Ints, others: Ints) -> Ints:
+    """For each seeker, the position of one of the others within all calipers, or -1."""
     if len(seekers) * len(others) <= 100_000:
-        return np.asarray(subjects.allowed(seekers[:, None], others).any(axis=1))
-    # Repeated points make a tree slow.
-    distinct, first = np.unique(subjects.bounded[others], axis=0, return_index=True)
-    tree = KDTree(distinct / subjects.widths)
-    nearest = tree.query(subjects.bounded[seekers] / subjects.widths, p=np.inf)[1]
-    return subjects.allowed(seekers, others[first[nearest]])
+        found = subjects.allowed(seekers[:, None], others).argmax(axis=1)
+    else:
+        # Repeated points make a tree slow.
+        distinct, first = np.unique(subjects.bounded[others], axis=0, return_index=True)
+        tree = KDTree(distinct / subjects.widths)
+        found = first[tree.query(subjects.bounded[seekers] / subjects.widths, p=np.inf)[1]]
+    return np.where(subjects.allowed(seekers, others[found]), found, -1)
 
 
 def largest_matching(subjects: Subjects, rows: Ints, columns: Ints) -> Ints:

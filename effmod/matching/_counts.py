@@ -5,9 +5,10 @@ import pandas as pd
 
 from effmod.data._errors import counted, some
 from effmod.data._types import Bools, Ints
-from effmod.matching._calipers import has_partner
+from effmod.matching._calipers import Width, has_partner
 from effmod.matching._coded import Coded
 from effmod.matching._problem import Subjects
+from effmod.matching._separation import separates
 
 _CAUSES = {
     "stratum": "with no {other} in the same exact stratum",
@@ -32,38 +33,86 @@ def count_unmatched(
     return pd.DataFrame(counts, index=pd.Index(list(_CAUSES), name="cause"))
 
 
-def describe(
-    unmatched: pd.DataFrame,
-    controls_per_set: Ints,
-    n_controls: int,
-    is_optimal: bool,
-    covariates: list[Coded],
-) -> tuple[str, ...]:
-    """Sentences for a summary."""
-    n_sets, n_used = len(controls_per_set), int(controls_per_set.sum())
-    left = unmatched.sum()
+def describe_sets(
+    unmatched: pd.DataFrame, members: Ints, n_controls: int | None, max_set_size: int
+) -> list[str]:
+    """Sentences on who was matched.
+
+    `members` has each set's number of treated above its number of controls, and `n_controls` is
+    None for full matching.
+    """
+    (n_treated, n_used), left = members.sum(axis=1).tolist(), unmatched.sum()
     notes = [
-        f"Matched {n_sets:,} of {counted(n_sets + int(left['treated']), 'treated subject')} "
+        f"Matched {n_treated:,} of {counted(n_treated + int(left['treated']), 'treated subject')} "
         f"to {n_used:,} of {counted(n_used + int(left['control']), 'control')}."
     ]
+    if n_controls is None and n_treated:
+        most = members.max(axis=1).tolist()
+        notes.append(
+            f"Full matching made {counted(members.shape[1], 'set')}, with up to "
+            f"{counted(most[1], 'control')} for a treated subject and up to "
+            f"{counted(most[0], 'treated subject')} for a control."
+        )
     for group, noun, other in (
         ("treated", "treated subject", "control"),
         ("control", "control", "treated subject"),
     ):
-        for cause, reason in _CAUSES.items():
+        reasons = dict(_CAUSES)
+        if n_controls is None:
+            reasons["surplus"] = f"with no room in a set of at most {max_set_size:,}"
+        elif group == "control":
+            reasons["surplus"] = "not needed for any set"
+        for cause, reason in reasons.items():
             if n := int(unmatched.loc[cause, group]):
-                spare = (group, cause) == ("control", "surplus")
-                why = "not needed for any set" if spare else reason.format(other=other)
-                notes.append(f"Left out {counted(n, noun)} {why}.")
-    if n_sets and left["treated"]:
+                notes.append(f"Left out {counted(n, noun)} {reason.format(other=other)}.")
+    if n_treated and left["treated"]:
         notes.append("Results describe the matched treated subjects, not all the treated.")
-    if short := int((controls_per_set < n_controls).sum()):
-        notes.append(f"Controls ran short: fewer than {n_controls} in {counted(short, 'set')}.")
+    if n_controls is not None:
+        # A few are crowded out of most studies; past a tenth, the question has changed.
+        if unmatched.loc["surplus", "treated"] > (n_treated + left["treated"]) / 10:
+            notes.append(
+                'Full matching (n_controls="full") keeps the treated whose partners were taken, '
+                "by letting them share a control."
+            )
+        if short := int((members[1] < n_controls).sum()):
+            notes.append(f"Controls ran short: fewer than {n_controls} in {counted(short, 'set')}.")
+    return notes
+
+
+def describe_separation(
+    unmatched: pd.DataFrame, treated: Bools, suspects: list[Coded]
+) -> list[str]:
+    """Where most of a group found no partner, name any of the suspects that explains it."""
+    barred = unmatched.loc[["stratum", "caliper"], "control"].sum()
+    if unmatched["treated"].sum() <= treated.sum() / 2 and barred <= (~treated).sum() / 2:
+        return []
+    return [
+        f"Column {name!r} separates the treated from the controls, wholly or nearly, so few or "
+        "none are alike on it. If it records the treatment or follows from it, leave it out of "
+        "the covariates."
+        for name in sorted(c.name for c in suspects if separates(c, treated))
+    ]
+
+
+def describe_method(widths: dict[str, Width], covariates: list[Coded], optimal: bool) -> list[str]:
+    """Sentences on how they were matched."""
+    notes = []
+    for name, width in sorted(widths.items()):
+        column = "the logit of the propensity score" if name == "propensity" else repr(name)
+        units, deviations = _figure(width.units), _figure(width.deviations)
+        notes.append(
+            f"The caliper on {column} is {units} in its own units, or {deviations} standard "
+            f"deviation{'' if deviations == '1' else 's'}."
+        )
     if incomplete := sorted(c.name for c in covariates if np.isnan(c.values).any()):
         notes.append(f"Being missing was matched on as a value of its own in {some(incomplete)}.")
-    if not is_optimal:
+    if not optimal:
         notes.append(
             "Large strata were matched among near neighbours: the number matched is the largest "
             "possible, but a slightly smaller total distance may exist."
         )
-    return tuple(notes)
+    return notes
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1_000 else f"{value:.4g}"

@@ -7,11 +7,10 @@ it seeks. An edge is a pair of positions in those two arrays.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.spatial import KDTree
-from sklearn.neighbors import NearestNeighbors
 
 from effmod.data._types import Bools, Floats, Ints
-from effmod.matching._calipers import has_partner, largest_matching
+from effmod.matching._calipers import has_partner, largest_matching, some_partner
+from effmod.matching._nearest import nearest
 from effmod.matching._problem import Subjects
 
 N_NEIGHBOURS = 30
@@ -19,11 +18,6 @@ N_NEIGHBOURS = 30
 _COPIES = 4
 # Extra weight on the caliper axes when looking for stand-ins for a partner.
 _PULL = 5.0
-# In more dimensions than this, comparing all pairs is faster than a tree.
-_TREE_DIMENSIONS = 13
-# The tree may return a point up to 1 + this times as far as the true neighbour. It seldom does,
-# and then mostly among the furthest of the k, and the search takes less than half the time.
-_SLACK = 0.5
 
 
 def candidate_pairs(
@@ -46,6 +40,18 @@ def candidate_pairs(
     return keys // len(columns), keys % len(columns), greedy
 
 
+def near_pairs(subjects: Subjects, rows: Ints, columns: Ints, k: int, n_hands: int = 1) -> Ints:
+    """Edges from each row to about k near columns, and to at least one if the calipers permit."""
+    search = _Neighbours(subjects, rows, columns, k)
+    edges = search.in_hands(np.arange(len(rows)), np.arange(len(columns)), n_hands)
+    alone = np.flatnonzero(np.bincount(edges[0], minlength=len(rows)) == 0)
+    if not len(alone):
+        return edges
+    partner = some_partner(subjects, rows[alone], columns)
+    pairs = np.array([alone, partner])[:, partner >= 0]
+    return np.hstack([edges, pairs, search.alternatives(pairs)])
+
+
 def _widen(search: "_Neighbours", seekers: Ints, partner: Ints, free: Bools) -> Iterator[Ints]:
     """Yield more edges, and take them greedily, until no seeker can have a free column."""
     subjects, n_hands = search.subjects, 1
@@ -57,8 +63,7 @@ def _widen(search: "_Neighbours", seekers: Ints, partner: Ints, free: Bools) -> 
         if not possible:
             return
         n_hands = min(n_hands, possible)
-        hands = [search.edges(seekers[h::n_hands], left[h::n_hands]) for h in range(n_hands)]
-        found = np.hstack(hands)
+        found = search.in_hands(seekers, left, n_hands)
         yield found
         taken = _take_greedily(search, found, partner, free)
         if taken < possible / 8:
@@ -108,7 +113,7 @@ class _Neighbours:
             sample = subjects.points[rows[:: 1 + len(rows) // 100]]
             distinct = columns[np.unique(subjects.pattern[columns], return_index=True)[1]]
             points = subjects.points[distinct]
-            furthest = points[_nearest(sample, points, k)[:, -1]]
+            furthest = points[nearest(sample, points, k, 1)[:, -1]]
             radius = np.median(np.linalg.norm(sample - furthest, axis=1))
             self.stretch = (radius or 1.0) / subjects.widths
 
@@ -126,16 +131,23 @@ class _Neighbours:
             return pairs
         return self.edges(pairs[0], np.arange(len(self.columns)), self.columns[pairs[1]])
 
+    def in_hands(self, seekers: Ints, among: Ints, n_hands: int) -> Ints:
+        """Deal both sides into hands, and search within each."""
+        return np.hstack(
+            [self.edges(seekers[h::n_hands], among[h::n_hands]) for h in range(n_hands)]
+        )
+
     def edges(self, seekers: Ints, among: Ints, partners: Ints | None = None) -> Ints:
         rows, columns, pattern = self.rows[seekers], self.columns[among], self.subjects.pattern
         aims, pull = (rows, 1.0) if partners is None else (partners, _PULL)
         question = pattern[rows] * len(pattern) + pattern[aims]
         _, asker, asked_by = np.unique(question, return_index=True, return_inverse=True)
         _, first, size = np.unique(pattern[columns], return_index=True, return_counts=True)
-        near = _nearest(
+        near = nearest(
             self.place(rows[asker], aims[asker], pull),
             self.place(columns[first], columns[first], pull),
             self.k,
+            self.subjects.threads,
         )[asked_by]
         copies = np.minimum(size[near], _COPIES)
         # Far groups get a single edge, so a row never has more than 2k.
@@ -150,17 +162,3 @@ class _Neighbours:
             column += arrival % size[group]
         kept = self.subjects.allowed(rows[row], columns[column])
         return np.array([seekers[row[kept]], among[column[kept]]])
-
-
-def _nearest(queries: Floats, points: Floats, k: int) -> Ints:
-    """Positions of about the k nearest points to each query, nearest first."""
-    k = min(k, len(points))
-    if points.shape[1] > _TREE_DIMENSIONS:
-        search = NearestNeighbors(n_neighbors=k, algorithm="brute").fit(points)
-        return search.kneighbors(queries, return_distance=False)
-    workers = -1 if len(queries) > 1_000 else 1
-    # Sorting both sides into tree order keeps each search within the processor's cache.
-    by_query, by_point = KDTree(queries).indices, KDTree(points, leafsize=32).indices
-    tree = KDTree(points[by_point], leafsize=32)
-    found = tree.query(queries[by_query], k, eps=_SLACK, workers=workers)[1].reshape(-1, k)
-    return by_point[found][np.argsort(by_query)]

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
-from numbers import Integral, Real
-from typing import Any, NamedTuple, Self
+from functools import partial
+from numbers import Integral
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,18 +13,25 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from effmod._progress import progress
-from effmod.data._arguments import check_whole, described
+from effmod.data._arguments import check_whole, described, is_whole
 from effmod.data._errors import InputError, some
 from effmod.data._sets import MAX_SET_SIZE
-from effmod.data._types import Bools, Ints
+from effmod.data._types import Floats, Ints
 from effmod.matching._assign import check_size, match_stratum
-from effmod.matching._calipers import caliper_columns
+from effmod.matching._calipers import Caliper, Width, caliper_columns, read_width
 from effmod.matching._coded import as_frame, coded_columns, read_treatment
-from effmod.matching._counts import count_unmatched, describe
+from effmod.matching._counts import (
+    count_unmatched,
+    describe_method,
+    describe_separation,
+    describe_sets,
+)
+from effmod.matching._dates import holds_dates, in_days
 from effmod.matching._distances import points_of, propensity_logits
+from effmod.matching._full import check_full_size, match_fully
 from effmod.matching._order import canonical_order
 from effmod.matching._problem import Subjects
+from effmod.matching._strata import Solver, Stratum, match_strata, mixed_strata
 
 _DISTANCES = ("mahalanobis", "rank_mahalanobis", "propensity")
 # An exact factor with more levels than this is kept out of the propensity model.
@@ -50,16 +58,25 @@ class OptimalMatcher(BaseEstimator):
     ----------
     exact : column or list of columns, default=None
         Columns on which a set's members must agree. A missing value agrees with a missing value.
-        Give columns by name, or by position where X has no names.
+        Give columns by name, or by position where X has no names. They may hold dates.
     caliper : dict, default=None
         Maps a numeric column, or ``"propensity"`` for the logit of the propensity score, to the
         largest treated-control difference allowed, in standard deviations of the whole cohort.
-    n_controls : int, default=1
+        Text such as ``"2 units"`` gives it in the column's own units instead.
+    n_controls : int or "full", default=1
         Controls sought for each treated subject. Where they run short, as many treated as
-        possible get a first control, then as many as possible a second, and so on.
+        possible get a first control, then as many as possible a second, and so on. ``"full"``
+        keeps everyone who has a possible partner, in sets of one treated subject with any number
+        of controls, or one control with any number of treated.
+    max_set_size : int, default=None
+        For ``"full"``, the most members that a set may have, up to and by default 2,000. If that
+        leaves no room for everyone, as many of each group as possible are kept.
     distance : {"mahalanobis", "rank_mahalanobis", "propensity"}, default="mahalanobis"
         The rank-based form resists outliers and rare indicators. ``"propensity"`` is the
         difference in log odds from a logistic regression on X.
+    n_jobs : int, default=None
+        Exact strata matched at once, through joblib; -1 for every core. A lone stratum uses the
+        cores for its neighbour search. The result is the same for any value.
 
     Attributes
     ----------
@@ -67,11 +84,11 @@ class OptimalMatcher(BaseEstimator):
         Each row's set, numbered from 1. For a pandas X, a nullable integer Series with X's
         index; otherwise floats. Unmatched rows are missing.
     n_sets_ : int
-        The number of sets, which is the number of treated subjects matched.
+        The number of sets. Except in full matching, it is the number of treated matched.
     unmatched_ : DataFrame
         Unmatched ``treated`` and ``control`` subjects by cause: ``stratum`` (no one of the other
         group in the stratum), ``caliper`` (no one within the calipers) and ``surplus`` (every
-        possible partner was matched to others).
+        possible partner was matched to others; in full matching, their sets had no room).
     total_distance_, mean_distance_ : float
         Over all treated-control pairs within sets.
     is_optimal_ : bool
@@ -96,20 +113,27 @@ class OptimalMatcher(BaseEstimator):
     [[30, 31], [50, 48]]
     >>> matcher.notes_[0]
     'Matched 2 of 2 treated subjects to 2 of 3 controls.'
+    >>> labels = OptimalMatcher(exact="sex", n_controls="full").fit_predict(X, [1, 1, 0, 0, 0])
+    >>> sorted(X.groupby(labels)["age"].agg(list))
+    [[30, 31, 49], [50, 48]]
     """
 
     def __init__(
         self,
         *,
         exact: Any = None,
-        caliper: Mapping[Any, float] | None = None,
-        n_controls: int = 1,
+        caliper: Mapping[Any, float | str] | None = None,
+        n_controls: int | Literal["full"] = 1,
+        max_set_size: int | None = None,
         distance: str = "mahalanobis",
+        n_jobs: int | None = None,
     ) -> None:
         self.exact = exact
         self.caliper = caliper
         self.n_controls = n_controls
+        self.max_set_size = max_set_size
         self.distance = distance
+        self.n_jobs = n_jobs
 
     def fit(self, X: Any, treatment: Any) -> Self:
         """Form the matched sets.
@@ -134,46 +158,54 @@ class OptimalMatcher(BaseEstimator):
             self, frame if named else np.empty((0, frame.shape[1])), skip_check_array=True
         )
         exact, calipers = self._named_columns(frame)
+        dates = [name for name in frame if str(name) in exact and holds_dates(frame[name])]
         covariates, order, stratum, pattern = canonical_order(
-            coded_columns(frame), exact, treated, frame.index
+            coded_columns(in_days(frame, dates, "category")), exact, treated, frame.index
         )
         covariates, treated = [c.take(order) for c in covariates], treated[order]
-        strata = _strata(stratum, treated)
-        for members in strata:
-            check_size(len(members[0]), len(members[1]), int(self.n_controls))
+        strata = mixed_strata(stratum, treated)
+        solve = self._solver(strata)
 
-        logits = None
-        if self.distance == "propensity" or "propensity" in calipers:
+        logits, limited = None, {caliper.column for caliper in calipers.values()}
+        if self.distance == "propensity" or "propensity" in limited:
             modelled = [
                 c
                 for c in covariates
                 if c.name not in exact or len(c.levels or ()) <= _MODELLED_LEVELS
             ]
             logits = propensity_logits(modelled, treated)[np.searchsorted(pattern, pattern)]
-        bounded, widths = caliper_columns(calipers, covariates, logits, len(treated))
+            if "propensity" in limited:
+                limited |= {c.name for c in modelled}
+        bounded, reaches, widths = caliper_columns(
+            list(calipers.values()), covariates, logits, len(treated)
+        )
         points = points_of(
             self.distance, [c for c in covariates if c.name not in exact], treated, logits
         )
-        subjects = Subjects(points, bounded, np.array(list(widths.values())), pattern)
-        first, second, self.is_optimal_ = _match(subjects, strata, int(self.n_controls))
+        subjects = Subjects(points, bounded, reaches, pattern)
+        first, second, self.is_optimal_ = match_strata(solve, subjects, strata, self.n_jobs)
 
-        labels = np.full(len(treated), np.nan)
-        leaders, number, sizes = np.unique(first, return_inverse=True, return_counts=True)
-        labels[first] = labels[second] = number + 1
+        labels, members = _number_sets(first, second, len(treated))
         restore = np.argsort(order)
         self.labels_ = labels[restore]
         if isinstance(X, pd.DataFrame):
             self.labels_ = pd.Series(self.labels_, X.index, dtype="Int64", name="matched_set")
-        self.n_sets_ = len(leaders)
+        self.n_sets_ = members.shape[1]
         self.total_distance_ = float(subjects.distances(first, second).sum())
         self.mean_distance_ = self.total_distance_ / len(first) if len(first) else np.nan
-        self.caliper_widths_ = widths
+        self.caliper_widths_ = {name: width.units for name, width in widths.items()}
         self.propensity_ = None if logits is None else expit(logits)[restore]
         self.unmatched_ = count_unmatched(subjects, strata, treated, np.isnan(labels))
-        self.notes_ = describe(
-            self.unmatched_, sizes, int(self.n_controls), self.is_optimal_, covariates
+        suspects = [c for c in covariates if c.name in limited | exact]
+        self.notes_ = (
+            *describe_sets(self.unmatched_, members, self._ratio(), self._size_limit()),
+            *describe_separation(self.unmatched_, treated, suspects),
+            *describe_method(widths, covariates, self.is_optimal_),
         )
-        self._record = self._describe(frame.columns.tolist() if named else [])
+        self._record = self._describe(
+            frame.columns.tolist() if named else [],
+            {str(key): widths[caliper.column] for key, caliper in calipers.items()},
+        )
         return self
 
     def fit_predict(self, X: Any, treatment: Any) -> Any:
@@ -200,12 +232,33 @@ class OptimalMatcher(BaseEstimator):
     def __effmod_result__(self) -> MatchRecord:
         return self._record
 
-    def _describe(self, names: list[str]) -> MatchRecord:
+    def _ratio(self) -> int | None:
+        """The controls sought for each treated subject; None in full matching."""
+        return None if isinstance(self.n_controls, str) else int(self.n_controls)
+
+    def _size_limit(self) -> int:
+        return int(self.max_set_size or MAX_SET_SIZE)
+
+    def _solver(self, strata: list[Stratum]) -> Solver:
+        """What matches one stratum, once none has been found too large for it."""
+        n_controls = 1 if self.max_set_size == 2 else self._ratio()
+        for treated, controls in strata:
+            if n_controls is None:
+                check_full_size(len(treated), len(controls), self._size_limit() < MAX_SET_SIZE)
+            else:
+                check_size(len(treated), len(controls), n_controls)
+        if n_controls is None:
+            return partial(match_fully, max_set_size=self._size_limit())
+        return partial(match_stratum, n_controls=n_controls)
+
+    def _describe(self, names: list[str], widths: dict[str, Width]) -> MatchRecord:
         settings = {
             "distance": self.distance,
-            "n_controls": int(self.n_controls),
+            "n_controls": self._ratio() or "full",
+            "max_set_size": None if self.max_set_size is None else int(self.max_set_size),
             "exact": sorted(map(str, self._exact())),
-            "caliper": {str(name): float(width) for name, width in (self.caliper or {}).items()},
+            "caliper": {name: width.deviations for name, width in widths.items()},
+            "caliper_units": {name: width.units for name, width in widths.items()},
             "is_optimal": bool(self.is_optimal_),
         }
         return MatchRecord(settings, names, self.notes_, described(self))
@@ -217,21 +270,34 @@ class OptimalMatcher(BaseEstimator):
     def _check_settings(self) -> None:
         if not isinstance(self.distance, str) or self.distance not in _DISTANCES:
             raise InputError(f"distance must be one of {some(_DISTANCES)}; got {self.distance!r}.")
-        check_whole("n_controls", self.n_controls, 1, MAX_SET_SIZE - 1)
+        count: Any = self.n_controls
+        full = isinstance(count, str) and count == "full"
+        if not full and not (is_whole(count) and 1 <= count < MAX_SET_SIZE):
+            raise InputError(
+                f'n_controls must be a whole number from 1 to {MAX_SET_SIZE - 1}, or "full"; '
+                f"got {count!r}."
+            )
+        if self.max_set_size is not None:
+            check_whole("max_set_size", self.max_set_size, 2, MAX_SET_SIZE)
+            if not full:
+                raise InputError(
+                    'max_set_size applies only to full matching. Drop it, or set n_controls="full".'
+                )
+        if self.n_jobs is not None and not (is_whole(self.n_jobs) and self.n_jobs):
+            raise InputError(
+                "n_jobs must be a whole number other than 0, such as -1 for every core; "
+                f"got {self.n_jobs!r}."
+            )
         if self.caliper is not None and not isinstance(self.caliper, Mapping):
             raise InputError(
                 "caliper must map columns to widths in standard deviations, as in "
                 f"{{'propensity': 0.2}}; got {self.caliper!r}."
             )
         for name, width in (self.caliper or {}).items():
-            if not isinstance(width, Real) or isinstance(width, bool) or not 0 < width < np.inf:
-                raise InputError(
-                    f"The caliper on {name!r} must be a positive, finite number; got {width!r}. "
-                    "To allow no difference at all, list the column in exact."
-                )
+            read_width(name, width)
 
-    def _named_columns(self, frame: pd.DataFrame) -> tuple[set[str], dict[str, float]]:
-        calipers: dict[str, float] = {}
+    def _named_columns(self, frame: pd.DataFrame) -> tuple[set[str], dict[Any, Caliper]]:
+        calipers = {}
         for key, width in (self.caliper or {}).items():
             name = key if key == "propensity" else _column_name(key, frame, "caliper")
             if name == "propensity" and name in frame.columns:
@@ -239,7 +305,7 @@ class OptimalMatcher(BaseEstimator):
                     "The caliper on 'propensity' could mean the column of X or the fitted score. "
                     "Rename the column."
                 )
-            calipers[name] = min(float(width), calipers.get(name, np.inf))
+            calipers[key] = Caliper(name, *read_width(key, width))
         return {_column_name(key, frame, "exact") for key in self._exact()}, calipers
 
 
@@ -255,21 +321,11 @@ def _column_name(key: Any, frame: pd.DataFrame, argument: str) -> str:
     raise InputError(f"{argument} names {key!r}, which is not a column of X. {hint}")
 
 
-def _strata(stratum: Ints, treated: Bools) -> list[tuple[Ints, Ints]]:
-    """The treated and the controls of each stratum that has both."""
-    sizes = np.bincount(stratum)
-    ends, n_treated = np.cumsum(sizes), np.bincount(stratum[treated], minlength=len(sizes))
-    mixed = np.flatnonzero((n_treated > 0) & (n_treated < sizes))
-    members = (np.arange(ends[s] - sizes[s], ends[s]) for s in mixed)
-    return [(rows[treated[rows]], rows[~treated[rows]]) for rows in members]
-
-
-def _match(
-    subjects: Subjects, strata: list[tuple[Ints, Ints]], n_controls: int
-) -> tuple[Ints, Ints, bool]:
-    nobody = np.empty(0, dtype=np.intp)
-    results: list[tuple[Ints, Ints, bool]] = [(nobody, nobody, True)]
-    for treated, controls in progress(strata, "Matching", unit="stratum"):
-        results.append(match_stratum(subjects, treated, controls, n_controls))
-    first, second, exact = zip(*results, strict=True)
-    return np.concatenate(first), np.concatenate(second), all(exact)
+def _number_sets(treated: Ints, controls: Ints, n: int) -> tuple[Floats, Ints]:
+    """From the couples: each subject's set, and each set's number of treated and of controls."""
+    shared = np.bincount(controls, minlength=n)[controls] > 1
+    number = np.unique(np.where(shared, controls, treated), return_inverse=True)[1]
+    labels = np.full(n, np.nan)
+    labels[treated] = labels[controls] = number + 1
+    sizes, n_sharing = np.bincount(number), np.bincount(number, shared).astype(np.intp)
+    return labels, np.maximum([n_sharing, sizes - n_sharing], 1)

@@ -19,6 +19,13 @@ class Subjects:
     widths: Floats
     #: Equal for subjects who are identical in every covariate; never falls with position.
     pattern: Ints
+    #: How many threads a search among them may use.
+    threads: int = 1
+
+    def part(self, start: int, stop: int, threads: int) -> "Subjects":
+        rows = slice(start, stop)
+        pattern = self.pattern[rows] - self.pattern[start]
+        return Subjects(self.points[rows], self.bounded[rows], self.widths, pattern, threads)
 
     @property
     def has_calipers(self) -> bool:

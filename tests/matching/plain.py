@@ -1,6 +1,7 @@
 """Slow versions of the distances and of the optimum, written from their definitions."""
 
 from functools import cache
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -57,3 +58,35 @@ def together(labels, treated):
 
 def filled(pairs, n_controls):
     return [int((pairs.sum(axis=1) > k).sum()) for k in range(n_controls)]
+
+
+def full_optimum(distance, allowed, max_set_size):
+    """Try every way to part the subjects into sets with one treated or one control.
+
+    Returns the most that can be kept, and the least total distance at that number.
+    """
+    n_treated = len(distance)
+
+    def cost(members):
+        rows = [i for i in members if i < n_treated]
+        columns = [i - n_treated for i in members if i >= n_treated]
+        couples = np.ix_(rows, columns)
+        valid = min(len(rows), len(columns)) == 1 and allowed[couples].all()
+        return distance[couples].sum() if valid else None
+
+    cost = cache(cost)
+
+    @cache
+    def best(left):
+        if not left:
+            return 0, 0.0
+        options = [best(left[1:])]
+        for n_others in range(1, min(max_set_size, len(left))):
+            for others in combinations(left[1:], n_others):
+                if (own := cost((left[0], *others))) is not None:
+                    kept, total = best(tuple(i for i in left[1:] if i not in others))
+                    options.append((kept - n_others - 1, total + own))
+        return min(options)
+
+    kept, total = best(tuple(range(sum(distance.shape))))
+    return -kept, total
