@@ -1,9 +1,12 @@
 """Speed and quality of OptimalMatcher.
 
-Run as `python -m benchmarks.matching [PART ...]`; the default is the first two parts.
+Run as `python -m benchmarks.matching [PART ...]`; the default is the first three parts.
 
 matchit  25,000 treated and 40,000 controls, against R's MatchIt where it is installed
+full     the same people: full matching against pair matching
 cohort   1.6 million people in 40 exact strata: time and peak memory
+growth   full matching of ten times the rows, in strata of a fixed size: time and memory
+limited  full matching with max_set_size, in the hard cases
 hard     duplicates, a propensity score, poor overlap and tight calipers, in one large stratum
 gap      the same cases, smaller: the neighbour graph against the exact optimum
 """
@@ -15,6 +18,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -102,6 +106,63 @@ def matchit():
     return table, f"effmod is {ratio:.1f} times as fast (target: 8, with a smaller mean distance)."
 
 
+def full():
+    X, z = two_groups(25_000, 40_000, shift=0.15)
+    rows = {}
+    for name, n_controls in {"pairs": 1, "full": "full"}.items():
+        matcher = OptimalMatcher(n_controls=n_controls)
+        rows[name] = {
+            **timed(matcher, X, z),
+            "sets": matcher.n_sets_,
+            "kept": matcher.labels_.count(),
+            "largest std diff": balance_table(X, z, matcher.labels_)["std_diff_after"].abs().max(),
+        }
+    ratio = rows["full"]["cpu seconds"] / rows["pairs"]["cpu seconds"]
+    return pd.DataFrame(rows).T, f"Full matching takes {ratio:.1f} times as long (target: 3)."
+
+
+def growth():
+    rows = {}
+    for n in (26_000, 260_000):
+        X, z = two_groups(n * 5 // 13, n * 8 // 13, shift=0.15)
+        X["site"] = np.arange(n) // 2_000
+        matcher = OptimalMatcher(exact="site", n_controls="full")
+        rows[f"{n:,} people"] = row = timed(matcher, X, z)
+        tracemalloc.start()
+        matcher.fit(X, z)
+        row["peak MB"] = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+    table = pd.DataFrame(rows).T
+    table.loc["ratio"] = table.iloc[1] / table.iloc[0]
+    return table, "Targets: 14 times the time, and 11 times the memory."
+
+
+def limited():
+    rows = {}
+    for name, (shift, discrete, settings) in HARD_CASES.items():
+        if "n_controls" in settings:
+            continue
+        X, z = two_groups(1_000, 1_600, shift, discrete)
+        for size in (None, 4):
+            exact, graph = (
+                OptimalMatcher(n_controls="full", max_set_size=size, **settings) for _ in range(2)
+            )
+            row = timed(exact, X, z)
+            # As in a large stratum: two rounds at least, each pricing a part of the pairs.
+            with (
+                patch("effmod.matching._assign.DENSE_ENTRIES", 0),
+                patch.multiple("effmod.matching._flow", _TABLE=40_000, _PATIENCE=0),
+            ):
+                graph.fit(X, z)
+            rows[name, size or "any"] = {
+                "cpu seconds, exact": row["cpu seconds"],
+                "kept, exact": exact.labels_.count(),
+                "kept, graph": graph.labels_.count(),
+                "excess distance %": 100 * (graph.total_distance_ / exact.total_distance_ - 1),
+            }
+    return pd.DataFrame(rows).T, "1,000 treated and 1,600 controls, by largest set size."
+
+
 def large_cohort(n=1_600_000, n_treated=110_000):
     """Shaped like the Medicare study of Lee, Small and Dominici: its strata and its imbalance."""
     rng = np.random.default_rng(0)
@@ -161,11 +222,11 @@ def gap():
 
 
 def main():
-    parts = {part.__name__: part for part in (matchit, cohort, hard, gap)}
+    parts = {part.__name__: part for part in (matchit, full, cohort, growth, limited, hard, gap)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("parts", nargs="*", default=["matchit", "cohort"])
+    parser.add_argument("parts", nargs="*", default=["matchit", "full", "cohort"])
     chosen = parser.parse_args().parts
     if unknown := set(chosen) - set(parts):
         parser.error(f"unknown part {sorted(unknown)}; choose from {list(parts)}")

@@ -31,34 +31,34 @@ def cover_all(groups: Groups, limit: int, max_entries: float) -> tuple[Ints, Int
         even = spread_evenly(groups, links, counts)
         if not groups.overfull(links, even, limit).any():
             return links, even
-        rationed = _ration_more(groups, cost, rationed, links[:, counts > 0], counts, limit)
+        rationed = _ration_more(groups, cost, rationed, links, counts, limit)
 
 
 def _assign(groups: Groups, cost: Floats, rationed: Bools, copies: Ints) -> Ints:
     """The two groups of each couple in the best matching under this rationing."""
-    joins, fallback = [], []
-    for own, other, table in zip(groups.sides, groups.sides[::-1], (cost, cost.T), strict=True):
-        options = np.where(rationed[other], np.inf, table)
-        joins.append(other[options.argmin(axis=1)])
-        fallback.append(np.minimum(options.min(axis=1), groups.forfeit))
-    del options
-    nearest, least = np.concatenate(joins), np.concatenate(fallback)
-    (rows, by_row), (columns, by_column) = (
-        (
-            np.append(np.repeat(side, groups.size[side]), np.repeat(side, copies[side])),
-            np.append(np.repeat(least[side], groups.size[side]), np.zeros(copies[side].sum())),
-        )
-        for side in groups.sides
-    )
-    change = cost[np.ix_(rows, columns - groups.n_treated)]
-    change -= by_row[:, None]
-    change -= by_column
+    nearest, least = _nearest_open(groups, cost, rationed)
+    # An entry for each subject, who saves their nearest cost if paired, then one for each copy.
+    who = np.repeat(np.tile(np.arange(len(copies)), 2), np.append(groups.size, copies))
+    saved = np.where(np.arange(len(who)) < len(groups.members), least[who], 0)
+    rows, columns = np.flatnonzero(who < groups.n_treated), np.flatnonzero(who >= groups.n_treated)
+    change = cost[np.ix_(who[rows], who[columns] - groups.n_treated)]
+    change -= saved[rows, None]
+    change -= saved[columns]
     i, j = linear_sum_assignment(np.minimum(change, 0, out=change))
-    i, j = (ends[change[i, j] < 0] for ends in (i, j))
-    falls_back = np.delete(np.append(by_row, by_column), np.append(i, len(rows) + j))
-    left = np.delete(np.append(rows, columns), np.append(i, len(rows) + j))
-    left = left[(falls_back > 0) & (falls_back < groups.forfeit)]
-    return np.hstack([[rows[i], columns[j]], np.sort([left, nearest[left]], axis=0)])
+    pairs = np.array([rows[i], columns[j]])[:, change[i, j] < 0]
+    saved[pairs] = 0
+    left = who[(saved > 0) & (saved < groups.forfeit)]
+    return np.hstack([who[pairs], np.sort([left, nearest[left]], axis=0)])
+
+
+def _nearest_open(groups: Groups, cost: Floats, rationed: Bools) -> tuple[Ints, Floats]:
+    """Each group's nearest partner who is not rationed, and its cost: the forfeit if none."""
+    nearest, least = [], []
+    for others, table in zip(groups.sides[::-1], (cost, cost.T), strict=True):
+        options = np.where(rationed[others], np.inf, table)
+        nearest.append(others[options.argmin(axis=1)])
+        least.append(options.min(axis=1))
+    return np.concatenate(nearest), np.minimum(np.concatenate(least), groups.forfeit)
 
 
 def _with_ties(groups: Groups, cost: Floats, couples: Ints) -> tuple[Ints, Ints]:
@@ -78,11 +78,11 @@ def _with_ties(groups: Groups, cost: Floats, couples: Ints) -> tuple[Ints, Ints]
 
 
 def _ration_more(
-    groups: Groups, cost: Floats, rationed: Bools, used: Ints, counts: Ints, limit: int
+    groups: Groups, cost: Floats, rationed: Bools, links: Ints, counts: Ints, limit: int
 ) -> Bools:
     """Ration the overfull and, to save rounds, as many again where their partners will go next."""
-    excess = np.maximum(groups.loads(used, counts[counts > 0]) - limit * groups.size, 0)
-    rationed = rationed | (excess > 0)
+    excess = np.maximum(groups.loads(links, counts) - limit * groups.size, 0)
+    rationed, used = rationed | (excess > 0), links[:, counts > 0]
     for side, table in enumerate((cost.T, cost)):
         hosts, movers = groups.sides[side], np.unique(used[1 - side, excess[used[side]] > 0])
         if len(movers):

@@ -51,7 +51,7 @@ def limited_flow(groups: Groups, near: Ints, start: Ints, limit: int) -> tuple[I
     before, work = np.inf, 0
     for turn in count():
         counts, prices = _solve(groups, links, limit, n_short)
-        total, work = counts @ groups.costs(links), work + len(counts)
+        total, work = float(counts @ groups.costs(links)), work + len(counts)
         if work > _PATIENCE and total > before * (1 - _GAIN):
             break
         excess = costs - prices[near].sum(axis=0)

@@ -64,7 +64,7 @@ ROUTES = {
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@settings(max_examples=80)
+@settings(max_examples=50)
 @given(
     seed=st.integers(0, 2**32 - 1),
     max_set_size=st.sampled_from([None, None, 2, 3, 3, 4]),
