@@ -4,41 +4,39 @@ import csv
 import gzip
 import io
 import re
-import warnings
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import chain, islice, repeat, zip_longest
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from effmod.data._errors import InputError, counted
+from effmod.files._body import Body, Look, look_of
 from effmod.files._decode import to_utf8
 from effmod.files._formulas import unescape
 from effmod.files._grid import TOP_ROWS, header_row, trim
-from effmod.files._numbers import MISSING_TEXT
+from effmod.files._lengths import entry_lengths
 from effmod.files._spellings import Spellings
 from effmod.files._stored import Stored
 
-_MEASUREMENT = re.compile(r"-\d+\.\d{1,2}|-?\d+\.\d{7,}|-?\d+\.0\d{3,}")
-# From pandas 3.1 the default parser gives the nearest float, and the option is deprecated.
-_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-_EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
+_MAYBE_ESCAPED = re.compile(rb"'[\s=+\-@\x80-\xff]")
 
 
 def read_delimited(
-    path: Path, encoding: str | None, keep_text: Callable[[str], bool], notes: list[str]
+    path: Path, encoding: str | None, is_text: Callable[[str], bool] | None, notes: list[str]
 ) -> Stored:
-    """Read the entries as text. Plain measurements come as floats, unless `keep_text(name)`."""
+    """Read the entries as text, or as floats where that loses nothing.
+
+    `is_text(name)` says that a column holds labels; with None, every entry stays as written.
+    """
     data = to_utf8(_contents(path), encoding, notes)
     declared = re.match(rb'"?sep=([ -~\t])"?[,;\t]*\n', data)
     if declared:
         data = data[declared.end() - 1 :]  # the line stays, blank, so that row numbers hold
     separator = declared[1].decode() if declared else _separator(data)
-    top = [[entry.strip() for entry in row] for row in islice(_rows(data, separator), TOP_ROWS)]
+    top = [list(map(str.strip, row)) for row in islice(_rows(data, separator), TOP_ROWS)]
     start = header_row(top, notes)
     header, sample = [unescape(name) for name in top[start]], top[start + 1 :]
     sample = [row for row in sample if any(row)]
@@ -51,26 +49,33 @@ def read_delimited(
             header.insert(0, "")
             notes.append("The header is one name short: the first column was read as row names.")
     _refuse_ragged(iter(top), start, header)
-    dtypes = [
-        object if keep_text(name) else _cheapest([row[j] for row in sample if j < len(row)])
-        for j, name in enumerate(header)
+    entries = zip(header, chain(zip_longest(*sample, fillvalue=""), repeat(())), strict=False)
+    looks = [
+        Look.TEXT if is_text is None else look_of(column, is_text(name)) for name, column in entries
     ]
+    if data.endswith(b"\n\n"):
+        data = data[: max(len(data.rstrip(b"\n")) + 1, offset)]
+    lengths = entry_lengths(data, offset, separator, len(header))
     try:
-        body = _parse(data, offset, separator, dtypes)
+        columns = Body(data, offset, separator, looks, lengths).columns()
     except (pd.errors.ParserError, pd.errors.ParserWarning):
         _refuse_ragged(_rows(data, separator), start, header)
         raise InputError("A quotation mark is never closed. Close it, or remove it.") from None
-    # The parser pads short rows in silence; a count of the separators shows if there may be any.
-    last = body.iloc[:, -1]
-    uneven = data.count(separator.encode(), offset) != len(body) * (len(header) - 1)
-    if uneven or (b'"' in data and (last.isna() | (last == "")).any()):
-        _refuse_ragged(_rows(data, separator), start, header)
-    if b"'" in data:
-        for j in [j for j in body if body[j].dtype.kind == "O"]:
-            written = Spellings.of(body[j])
-            body[j] = written.merged([unescape(entry) for entry in written.entries]).text()
-    body.index = pd.RangeIndex(start + 2, start + 2 + len(body))
-    return Stored(trim(body, header), separator)
+    n_rows = len(columns[0])
+    if lengths is None:
+        # The parser pads short rows in silence; counting separators shows if there may be any.
+        last = pd.Series(columns[-1])
+        uneven = data.count(separator.encode(), offset) != n_rows * (len(header) - 1)
+        if uneven or (b'"' in data and (last.isna() | (last == "")).any()):
+            _refuse_ragged(_rows(data, separator), start, header)
+    floats = [j for j, column in enumerate(columns) if column.dtype.kind == "f"]
+    if b"'" in data and _MAYBE_ESCAPED.search(data):
+        for j in set(range(len(columns))).difference(floats):
+            written = Spellings.of(pd.Series(columns[j]))
+            columns[j] = written.merged([unescape(entry) for entry in written.entries]).text().array
+    table = trim(dict(enumerate(columns)), header, pd.RangeIndex(start + 2, start + 2 + n_rows))
+    pointed = any(looks[j] in (Look.DECIMALS, Look.MEASUREMENTS) for j in floats)
+    return Stored(table, separator, decimal_point=pointed)
 
 
 def _contents(path: Path) -> bytes:
@@ -109,51 +114,18 @@ def _separator(data: bytes) -> str:
     """The separator that splits the most rows evenly. Commas lose ties: they occur in numbers."""
     shares: dict[str, float] = {}
     for separator in "\t;,| ":
+        if separator.encode() not in data or (separator == " " and shares):
+            continue
         try:
             widths = [len(row) for row in islice(_rows(data, separator), TOP_ROWS) if any(row)]
         except InputError:
             continue
         split = Counter(width for width in widths if width > 1)
-        if separator == " " and (shares or split.total() < len(widths)):
+        if separator == " " and split.total() < len(widths):
             continue
         if split and 2 * split.total() >= len(widths):
             shares[separator] = (max(split.values()) + split.total()) / len(widths)
     return max(shares, key=shares.__getitem__, default=",")
-
-
-def _cheapest(sample: list[str]) -> Any:
-    """A dtype that saves time and memory but keeps every spelling that could matter."""
-    if any(map(_MEASUREMENT.fullmatch, sample)):
-        return np.float64
-    return "category" if len(set(sample)) < 0.4 * len(sample) else object
-
-
-def _parse(data: bytes, offset: int, separator: str, dtypes: list[Any]) -> pd.DataFrame:
-    floats = [j for j, dtype in enumerate(dtypes) if dtype is np.float64]
-    stream = io.BytesIO(data)
-    stream.seek(offset)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            return pd.read_csv(
-                stream,
-                sep=separator,
-                header=None,
-                names=range(len(dtypes)),
-                index_col=False,
-                dtype=dict(enumerate(dtypes)),
-                keep_default_na=False,
-                na_values=dict.fromkeys(floats, MISSING_TEXT),
-                skip_blank_lines=False,
-                skipinitialspace=separator != " ",
-                **_EXACT,
-            )
-    except pd.errors.ParserError:
-        raise
-    except ValueError:
-        if not floats:
-            raise
-    return _parse(data, offset, separator, [object] * len(dtypes))
 
 
 def _refuse_ragged(rows: Iterator[list[str]], start: int, header: list[str]) -> None:

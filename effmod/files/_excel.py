@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from datetime import timedelta
 
+import numpy as np
 import pandas as pd
 
 from effmod.data._errors import InputError
@@ -39,8 +40,8 @@ def read_excel(request: Request) -> Stored:
     if UNCALCULATED in header:
         raise InputError(f"A column name in row {last} is {_CALCULATE}")
     rows = [row for row in rows if row > start]
-    body = {j - 1: list(map(sheet.entries[j].get, rows)) for j in columns}
-    table = trim(pd.DataFrame(body, index=rows, dtype=object), header)
+    body = {j - 1: np.array(list(map(sheet.entries[j].get, rows)), object) for j in columns}
+    table = trim(body, header, pd.Index(rows))
     faults = {
         name: f"Column {name!r} has, in row {waiting.idxmax()}, {_CALCULATE}"
         for name, column in table.items()

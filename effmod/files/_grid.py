@@ -4,12 +4,15 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import compress, count
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from effmod.data._errors import InputError, counted, some
 from effmod.data._names import ROW_NAMES
+from effmod.data._types import Bools
 from effmod.files._numbers import MISSING_TEXT, is_number
 
 #: The header must lie within this many rows of the top.
@@ -19,7 +22,7 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt)\s*:?", re.IGNORECASE)
 
 def header_row(top: Sequence[Sequence[str]], notes: list[str]) -> int:
     """The position of the column names, below any title. Entries must be stripped."""
-    filled = [[j for j, entry in enumerate(row) if entry] for row in top]
+    filled = [list(compress(count(), row)) for row in top]
     rows = [i for i, columns in enumerate(filled) if columns]
     if not rows:
         raise InputError("The file is empty.")
@@ -70,36 +73,43 @@ def header_names(header: Iterable[object]) -> list[str]:
     return names
 
 
-def is_empty(column: pd.Series) -> pd.Series:
-    if pd.api.types.is_numeric_dtype(column):
-        return column.isna()
-    blanks = [entry for entry in column.unique() if isinstance(entry, str) and not entry.strip()]
-    return column.isna() | column.isin(blanks)
+def _is_empty(column: Any) -> Bools:
+    if column.dtype.kind == "f":
+        return np.isnan(column)
+    codes, distinct = pd.factorize(column)
+    blanks = [isinstance(entry, str) and not entry.strip() for entry in distinct]
+    return np.array([*blanks, True])[codes]
 
 
-def trim(body: pd.DataFrame, header: Sequence[str]) -> pd.DataFrame:
-    """Name the columns, and drop blank rows and the blank columns that have no name."""
-    columns: dict[str, pd.Series] = {}
-    for j, name in zip(body.columns, header_names(header), strict=True):
-        column = body[j]
+def trim(body: dict[int, Any], header: Sequence[str], rows: pd.Index) -> pd.DataFrame:
+    """Name the columns, and drop blank rows and the blank columns that have no name.
+
+    `body` has an array for each name in the header, under its position in the file.
+    """
+    columns: dict[str, Any] = {}
+    for (j, column), name in zip(body.items(), header_names(header), strict=True):
         if not name:
-            if is_empty(column).all():
+            if _is_empty(column[:1]).all() and _is_empty(column).all():
                 continue
             name = f"unnamed_{j + 1}" if columns or ROW_NAMES in header else ROW_NAMES
         columns[name] = column
-    blank = body.index
+    blank = np.arange(len(rows))
     # Numbers and categories are the quickest to check, and leave few rows for the rest.
     for column in sorted(columns.values(), key=lambda column: column.dtype == object):
-        blank = blank[is_empty(column if len(blank) == len(body) else column[blank]).to_numpy()]
-    table = pd.DataFrame(columns, copy=False)
-    table = table.drop(index=blank) if len(blank) else table
+        if len(blank):
+            blank = blank[_is_empty(column if len(blank) == len(rows) else column[blank])]
+    for name, column in columns.items():
+        if column.dtype == object:  # or pandas would choose a type for it
+            columns[name] = pd.Series(column, rows, object, copy=False)
+    table = pd.DataFrame(columns, rows, copy=False)
+    table = table.drop(index=rows[blank]) if len(blank) else table
     if len(table):
         _refuse_totals(table)
     return table
 
 
 def _refuse_totals(table: pd.DataFrame) -> None:
-    for name, entry in table.iloc[-1, :2].items():
+    for name, entry in table.iloc[:, :2].iloc[-1].items():
         if isinstance(entry, str) and _TOTAL.fullmatch(entry.strip()):
             once = (table[name] == entry).sum() == 1
             if once and len(table) > 2:

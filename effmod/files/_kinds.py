@@ -13,7 +13,7 @@ from effmod.data._errors import InputError, counted, some
 from effmod.data._names import folded, is_label
 from effmod.data._types import Floats
 from effmod.files import _numbers as numbers
-from effmod.files._spellings import LARGEST_EXACT, Spellings, narrowed
+from effmod.files._spellings import LARGEST_EXACT, Spellings, digits, narrowed
 from effmod.files._stored import Stored
 
 _DECIMAL = "--decimal . or --decimal , (in Python, read_table(..., decimal=...))"
@@ -34,13 +34,15 @@ class ColumnReader:
     maybe_numbers: list[Hashable] = field(default_factory=list)
 
     def labels(self, name: Hashable) -> pd.Series:
-        return (
-            Spellings.of(self.stored.entries[name]).stripped().without(numbers.MISSING_TEXT).text()
-        )
-
-    def values(self, name: Hashable) -> pd.Series:
         column = self.stored.entries[name]
-        if column.dtype == object and column.notna().any():
+        if column.dtype.kind == "f" and self.stored.separator:
+            return digits(column.to_numpy())
+        return Spellings.of(column).stripped().without(numbers.MISSING_TEXT).text()
+
+    def values(self, name: Hashable, column: pd.Series) -> pd.Series | np.ndarray:
+        if column.dtype == np.float64 and name not in self.stored.value_labels:
+            return narrowed(column.values)
+        if column.dtype == object and not self.stored.separator and column.notna().any():
             kind = pd.api.types.infer_dtype(column, skipna=True)
             if kind == "integer" and column.dropna().abs().max() >= LARGEST_EXACT:
                 return self.labels(name)
@@ -56,7 +58,7 @@ class ColumnReader:
             return self._from_codes(name, values)
         return narrowed(values)
 
-    def _from_codes(self, name: Hashable, values: Floats) -> pd.Series:
+    def _from_codes(self, name: Hashable, values: Floats) -> pd.Series | np.ndarray:
         codes, distinct = pd.factorize(values, sort=True)
         known = self.stored.value_labels[name]
         labels = {code: str(known[code]).strip() for code in distinct.tolist() if code in known}
@@ -75,15 +77,15 @@ class ColumnReader:
     def _from_text(self, name: Hashable, column: pd.Series) -> pd.Series:
         written = Spellings.of(column)
         spellings = written.stripped()
-        present = spellings.without(numbers.MISSING_NUMBER)
-        if not spellings.without(numbers.MISSING_TEXT).entries:
+        if numbers.MISSING_TEXT.issuperset(spellings.entries):
             return pd.Series(np.full(len(column), np.nan))
+        present = spellings.without(numbers.MISSING_NUMBER)
         if len(present.entries) <= 8 and {c.lower() for c in present.entries} in _BOOLEANS:
             self.notes.append(f"In {name!r}, true and false were read as 1 and 0.")
             return present.spread(np.array([c.lower() == "true" for c in present.entries], float))
         factor = isinstance(column.dtype, pd.CategoricalDtype) and not self.stored.separator
         # A factor of 0 and 1 is a number; other factors are levels, however they are spelled.
-        if not present.entries or (factor and not set(present.entries) <= {"0", "1"}):
+        if numbers.only_words(present.entries) or (factor and set(present.entries) - {"0", "1"}):
             return self._levels(name, written, column)
         text, unit = numbers.without_unit(numbers.lines(present.entries))
         marks = [m for m in numbers.decimal_marks(text) if self._allows(m, text)]
@@ -106,11 +108,9 @@ class ColumnReader:
     @cached_property
     def _evident_marks(self) -> set[str]:
         """The decimal marks of the columns that can be read in one way only."""
-        found = set()
+        found = {"."} if self.stored.decimal_point else set()
         for name, column in self.stored.entries.head(10_000).items():
-            if column.dtype.kind == "f" and self.stored.separator:
-                found.add(".")
-            elif column.dtype.kind == "O" and not is_label(name):
+            if column.dtype.kind == "O" and not is_label(name):
                 entries = Spellings.of(column).stripped().without(numbers.MISSING_NUMBER).entries
                 text, _ = numbers.without_unit(numbers.lines(entries))
                 marks = numbers.decimal_marks(text)
@@ -127,10 +127,10 @@ class ColumnReader:
         elif len(evident) == 1:
             (mark,) = evident
         else:
-            digits = re.sub(r"[.,]", "", entry)
+            whole = re.sub(r"[.,]", "", entry)
             raise InputError(
                 f"Column {name!r} has {entry!r} in row {self._row(present.codes == code)}, which "
-                f"could be {entry.replace(',', '.')} or {digits}. Name the decimal mark with "
+                f"could be {entry.replace(',', '.')} or {whole}. Name the decimal mark with "
                 f"{_DECIMAL}."
             )
         if mark == "," or "," in entry or not (evident or self.stored.separator == ","):
@@ -204,6 +204,8 @@ class ColumnReader:
             return levels.text().astype(pd.CategoricalDtype(order.entries, ordered=True))
         counts = levels.counts()
         if len(counts) > max(1_000, len(column) / 4):  # ids or free text, in which case matters
+            return levels.text()
+        if len(set(map(folded, written.entries))) == len(written.entries):
             return levels.text()
         # The commonest spelling stands for its level; ties must not depend on row order.
         chosen: dict[str, str] = {}

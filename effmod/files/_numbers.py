@@ -29,6 +29,7 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _ANY = f"{_NUMBER['.']}|{_NUMBER[',']}"
+_DIGIT = re.compile(r"\d|(?i:inf)")
 _ONE = re.compile(_ANY)
 # Meant as a number, though perhaps not readable as one: (12), 12-, 1,23.4
 _MEANT = re.compile(rf"{_ANY}|\(\d[\d.,]*\)|\d[\d.,]*-|-?\d+(?:,\d+)+\.\d+")
@@ -37,6 +38,11 @@ _MEANT = re.compile(rf"{_ANY}|\(\d[\d.,]*\)|\d[\d.,]*-|-?\d+(?:,\d+)+\.\d+")
 def is_number(entry: str) -> bool:
     """Whether the entry is a number with either decimal mark."""
     return _ONE.fullmatch(entry) is not None
+
+
+def only_words(entries: Sequence[str]) -> bool:
+    """A quick sign that no entry is meant as a number."""
+    return not any(map(_DIGIT.search, entries))
 
 
 def meant_as_numbers(entries: Sequence[str]) -> Bools:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from effmod._progress import progress
 from effmod.data._errors import InputError
 from effmod.data._names import FILE_ROW, as_names, find_column, folded, is_label
 from effmod.files._delimited import read_delimited
@@ -144,20 +145,26 @@ def _load(
         return read_format(Request(path, sheet, encoding, notes))
     if path.is_file() and path.suffix.lower() != ".gz" and (kind := other_format(path)):
         raise InputError(f"The file is not text: it is {kind}. Correct its extension.")
-    named = {folded(name) for name in text or ()}
-    return read_delimited(
-        path, encoding, lambda name: text is None or folded(name) in named or is_label(name), notes
-    )
+    if text is None:
+        return read_delimited(path, encoding, None, notes)
+    named = set(map(folded, text))
+    return read_delimited(path, encoding, lambda n: folded(n) in named or is_label(n), notes)
 
 
 def _convert(
     stored: Stored, names: list[Hashable], keep_text: set[Hashable], decimal: str | None
 ) -> pd.DataFrame:
     reader = ColumnReader(stored, decimal, notes=[])
-    frame = pd.DataFrame(
-        {name: reader.labels(name) if name in keep_text else reader.values(name) for name in names},
-        copy=False,
-    )
+    wanted = set(names)
+    columns = {
+        name: reader.labels(name) if name in keep_text else reader.values(name, column)
+        for name, column in progress(
+            stored.entries.items(), "Checking", total=stored.entries.shape[1], unit="column"
+        )
+        if name in wanted
+    }
+    # As arrays, which need no aligning.
+    frame = pd.DataFrame({k: getattr(v, "values", v) for k, v in columns.items()}, copy=False)
     frame.attrs.update(notes=reader.notes, codes=reader.codes, maybe_numbers=reader.maybe_numbers)
     return frame
 
@@ -170,7 +177,7 @@ def _as_stored(
     reader = ColumnReader(stored, None, notes=[])
     for name in names:
         if any(not isinstance(code, str) for code in stored.value_labels.get(name, ())):
-            frame[name] = reader.values(name)
+            frame[name] = reader.values(name, stored.entries[name])
         elif decimal != "." and name not in keep_text and frame[name].dtype.kind == "O":
             # The copy has other separators and is read without --decimal, so a 1.234 that means
             # over a thousand would change its value.

@@ -2,6 +2,7 @@
 
 import unicodedata
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,9 @@ class Spellings:
     @classmethod
     def of(cls, column: pd.Series) -> "Spellings":
         """The entries exactly as written."""
+        if column.dtype == object and pd.api.types.infer_dtype(column.values) == "string":
+            codes, entries = pd.factorize(column.values)
+            return cls(entries.tolist(), codes)
         try:
             codes, distinct = pd.factorize(column)
         except TypeError:  # lists, which cannot be hashed
@@ -49,19 +53,20 @@ class Spellings:
     def without(self, missing: frozenset[str]) -> "Spellings":
         if missing.isdisjoint(self.entries):
             return self
-        keep = ~pd.Index(self.entries, dtype=object).isin(missing)
-        codes = np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)[self.codes]
-        return Spellings(np.array(self.entries, dtype=object)[keep].tolist(), codes)
+        keep = ~np.array([*map(missing.__contains__, self.entries), True])
+        codes = np.where(keep, keep.cumsum() - 1, -1)[self.codes]
+        return Spellings(list(compress(self.entries, keep.tolist())), codes)
 
     def counts(self) -> Ints:
         return np.bincount(self.codes + 1, minlength=len(self.entries) + 1)[1:]
 
     def text(self) -> pd.Series:
         levels = pd.Series(self.entries, dtype=None if self.entries else object).array
-        return pd.Series(levels.take(self.codes, allow_fill=True))
+        gaps = bool((self.codes < 0).any())
+        return pd.Series(levels.take(self.codes, allow_fill=gaps), copy=False)
 
     def spread(self, values: Floats) -> pd.Series:
-        return narrowed(np.append(values, np.nan)[self.codes])
+        return pd.Series(narrowed(np.append(values, np.nan)[self.codes]), copy=False)
 
 
 def _as_text(distinct: pd.Index) -> list[str]:
@@ -82,7 +87,22 @@ def _as_text(distinct: pd.Index) -> list[str]:
     return [c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in entries]
 
 
-def narrowed(values: Floats) -> pd.Series:
+def digits(values: Floats) -> pd.Series:
+    """Whole numbers as text."""
+    missing = np.isnan(values)
+    whole = np.where(missing, 0, values).astype(np.int64)
+    text = pd.Series([""]).dtype
+    if getattr(text, "storage", None) == "pyarrow":
+        import pyarrow
+
+        return pd.Series(
+            text.__from_arrow__(pyarrow.array(whole, mask=missing).cast("large_string"))
+        )
+    codes, distinct = pd.factorize(values)
+    return Spellings(list(map(str, distinct.astype(np.int64).tolist())), codes).text()
+
+
+def narrowed(values: Floats) -> np.ndarray:
     """Whole numbers as integers, however the file stored them."""
-    whole = (np.abs(values) < LARGEST_EXACT).all() and (values == np.rint(values)).all()
-    return pd.Series(values.astype(np.int64) if whole else values)
+    whole = (values == np.rint(values)).all() and (np.abs(values) < LARGEST_EXACT).all()
+    return values.astype(np.int64 if whole else np.float64)

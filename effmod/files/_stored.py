@@ -22,6 +22,8 @@ class Stored:
     entries: pd.DataFrame
     #: The field separator; None for a binary format.
     separator: str | None = None
+    #: Whether a text file's columns of floats were written with a decimal point.
+    decimal_point: bool = False
     #: For each column with value labels, the label of each code.
     value_labels: dict[Hashable, dict[float, str]] = field(default_factory=dict)
     #: Why a column cannot be read. It is an error only if that column is wanted.

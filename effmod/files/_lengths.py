@@ -1,0 +1,94 @@
+"""Tell, from the lengths of a text file's entries, which columns floats hold without loss.
+
+Parsing straight to floats is several times quicker than making a string of each entry, but it
+forgets spellings that matter: 007, 1.10 beside 1.1, and 1.234 for a thousand. An entry's value and
+its length together show whether it had one of those.
+"""
+
+import numpy as np
+import pandas as pd
+
+from effmod.data._types import Bools, Floats, Ints
+
+#: The length given to an entry that is this long or longer, or that may have an exponent.
+UNCLEAR = 255
+_BLOCK = 1 << 18
+_QUOTE, _LINE_END = b'"\n'
+_POWERS = 10.0 ** np.arange(1, 16)
+
+
+def entry_lengths(data: bytes, offset: int, separator: str, width: int) -> np.ndarray | None:
+    """The lengths without quotes, a row for each column.
+
+    None unless every row has `width` entries and every quotation mark is in its usual place.
+    """
+    blocks = []
+    while offset < len(data):
+        end = data.find(b"\n", offset + _BLOCK) + 1 or len(data)
+        quotes = np.count_nonzero(np.frombuffer(data, np.uint8, end - offset, offset) == _QUOTE)
+        while quotes % 2 and end < len(data):  # the line ended within an entry
+            start, end = end, data.find(b"\n", end) + 1 or len(data)
+            quotes += data.count(b'"', start, end)
+        block = data[offset:end]
+        lengths = _block_lengths(block.removesuffix(b"\n") + b"\n", ord(separator), width)
+        if lengths is None:
+            return None
+        blocks.append(lengths.T)
+        offset = end
+    return np.ascontiguousarray(np.hstack(blocks)) if blocks else None
+
+
+def _block_lengths(block: bytes, separator: int, width: int) -> np.ndarray | None:
+    text = np.frombuffer(block, np.uint8)
+    ending = (text == separator) | (text == _LINE_END)
+    quoted = b'"' in block
+    ends = _ends_outside_quotes(text, ending) if quoted else np.flatnonzero(ending)
+    if ends is None:
+        return None
+    last = text.take(ends) == _LINE_END
+    if np.count_nonzero(last) * width != len(ends) or not last[width - 1 :: width].all():
+        return None
+    lengths = ends.astype(np.int32)
+    lengths[1:] -= lengths[:-1] + 1
+    if quoted:
+        lengths -= 2 * (text[ends - 1] == _QUOTE).view(np.uint8)
+    marks = np.flatnonzero((text[1:] | 32 == ord("e")) & (text[:-1] <= ord("9")))
+    lengths[np.searchsorted(ends, marks + 1)] = UNCLEAR
+    return np.minimum(lengths, UNCLEAR).astype(np.uint8).reshape(-1, width)
+
+
+def _ends_outside_quotes(text: np.ndarray, ending: Bools) -> Ints | None:
+    quote = text == _QUOTE
+    edge, quotes = ending | quote, np.flatnonzero(quote)
+    opening, closing = quotes[::2], quotes[1::2]
+    if len(quotes) % 2 or not (edge[opening - 1].all() and edge[closing + 1].all()):
+        return None
+    marks = np.flatnonzero(edge)
+    is_quote = quote[marks]
+    return marks[~(is_quote | np.logical_xor.accumulate(is_quote))]
+
+
+def plain_integers(values: Floats, lengths: np.ndarray, exponents: bool) -> bool:
+    """Whether each value was written as its digits or, if allowed, as R writes 1e+05."""
+    present = ~np.isnan(values)
+    if not present.all():
+        values, lengths = values[present], lengths[present]
+    sizes = np.abs(values)
+    largest = sizes.max(initial=0)
+    if largest >= _POWERS[-1] or (values != np.rint(values)).any():
+        return False
+    digits = 1 + np.signbit(values).view(np.uint8)
+    for power in _POWERS[largest >= _POWERS]:
+        digits += sizes >= power
+    other = digits != lengths
+    return not other.any() or (exponents and bool((lengths[other] == UNCLEAR).all()))
+
+
+def one_spelling_each(values: Floats, lengths: np.ndarray) -> bool:
+    """Whether equal values were written alike, or are no labels anyway for having a minus."""
+    if (values < 0).any():
+        return True
+    codes, distinct = pd.factorize(values)
+    seen = np.empty(len(distinct) + 1, np.uint8)
+    seen[codes] = lengths
+    return bool(((seen[codes] == lengths) | (codes < 0)).all())
