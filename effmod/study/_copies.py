@@ -11,6 +11,7 @@ from effmod.data._types import Bools, Floats, Ints
 # Chance is estimated roughly, so only a gross excess counts.
 _FEWEST = 10
 _MARGIN = 4
+_UNLIKELY = 1e-6
 _COMMON = 0.05
 
 
@@ -20,6 +21,19 @@ class Copies(NamedTuple):
     #: The number of distinct rows that are in several sets, and how many chance would give.
     found: int
     expected: float
+
+
+class _Arm(NamedTuple):
+    """For each row, the numbers of its covariates, its outcome, both together, and its set."""
+
+    patterns: Ints
+    outcomes: Ints
+    rows: Ints
+    sets: Ints
+
+    @property
+    def n_pairs(self) -> float:
+        return len(self.rows) * (len(self.rows) - 1) / 2
 
 
 def row_codes(frame: pd.DataFrame) -> Ints:
@@ -40,31 +54,49 @@ def _crossed(first: Ints, second: Ints) -> Ints:
 
 def excess_copies(patterns: Ints, y: Floats, treated: Bools, sets: Ints) -> Copies | None:
     """Look for reuse in each arm. `patterns` numbers the distinct rows of the covariates."""
-    outcomes = pd.factorize(y)[0]
+    outcomes, values = pd.factorize(y)
     rows = _crossed(patterns, outcomes)
-    # Values such as 0 that very many different people share tell nothing.
-    per_value = np.bincount(outcomes[np.unique(rows, return_index=True)[1]])
-    rare = (per_value <= max(2, _COMMON * per_value.sum()))[outcomes]
+    if len(rows) - rows.max() <= _fewest(min(treated.sum(), (~treated).sum())):
+        return None
+    columns = np.column_stack([patterns, outcomes, rows, sets])
     for arm in (False, True):
-        own, other = treated == arm, treated != arm
-        # Where outcomes are varied, people with the same covariates seldom share one.
-        a, b = own & rare, other & rare
-        alike = _pairs(patterns[a])
-        chance = max(
-            _pairs(rows[b]) / max(_pairs(patterns[b]), 1),
-            (_pairs(outcomes[a]) - _pairs(rows[a])) / max(_pairs(0 * rows[a]) - alike, 1),
-            _rounding(y[a]),
-        )
-        found = Copies(arm, _in_several_sets(rows[a], sets[a]), alike * chance)
-        if b.sum() >= _FEWEST and _is_excess(found, int(own.sum())):
-            return found
-        # Where covariates are varied, people seldom share them; and then not always the outcome.
-        chance = _pairs(patterns[other]) / max(_pairs(0 * rows[other]), 1)
-        found = Copies(arm, _in_several_sets(rows[own], sets[own]), _pairs(0 * rows[own]) * chance)
-        n_mixed = len(np.unique(rows[own])) - len(np.unique(patterns[own]))
-        if _is_excess(found, int(own.sum())) and n_mixed <= found.found / 10:
-            return found
+        own, other = _Arm(*columns[treated == arm].T), _Arm(*columns[treated != arm].T)
+        found = _by_outcome(own, other, values) or _by_covariates(own, other)
+        if found:
+            return Copies(arm, *found)
     return None
+
+
+def _by_outcome(own: _Arm, other: _Arm, values: Floats) -> tuple[int, float] | None:
+    """Where outcomes are varied, people with the same covariates seldom share one."""
+    fewest, rare = _fewest(len(own.rows)), np.ones(len(values), bool)
+    # Values such as 0 that very many different people share tell nothing.
+    for outcomes in (own.outcomes[~pd.Index(own.rows).duplicated()], other.outcomes):
+        rare &= np.bincount(outcomes, minlength=len(values)) <= max(2, _COMMON * len(outcomes))
+    own, other = (_Arm(*(c[rare[arm.outcomes]] for c in arm)) for arm in (own, other))
+    alike = _pairs(own.patterns)
+    chance = max(
+        _pairs(other.rows) / max(_pairs(other.patterns), 1),
+        (_pairs(own.outcomes) - _pairs(own.rows)) / max(own.n_pairs - alike, 1),
+        _rounding(values[own.outcomes]),
+    )
+    found = _in_several_sets(own)
+    enough = found >= fewest and len(other.rows) >= _FEWEST
+    return (found, alike * chance) if enough and _is_excess(found, alike * chance) else None
+
+
+def _by_covariates(own: _Arm, other: _Arm) -> tuple[int, float] | None:
+    """Where covariates are varied, people seldom share them; and then not always the outcome."""
+    found = _in_several_sets(own)
+    expected = own.n_pairs * _pairs(other.patterns) / max(other.n_pairs, 1)
+    distinct = ~pd.Index(own.rows).duplicated()
+    n_mixed = int(distinct.sum()) - len(pd.unique(own.patterns))
+    if found < _fewest(len(own.rows)) or n_mixed > found / 10:
+        return None
+    varied = len(pd.unique(other.patterns)) > 0.75 * len(other.patterns)
+    agreeing = np.sum((np.bincount(own.outcomes[distinct]) / distinct.sum()) ** 2)
+    unanimous = varied and not n_mixed and agreeing**found < _UNLIKELY
+    return (found, expected) if unanimous or _is_excess(found, expected) else None
 
 
 def _pairs(codes: Ints) -> float:
@@ -80,11 +112,14 @@ def _rounding(y: Floats) -> float:
     return float(steps.min() / max(2.5 * iqr(y), steps.min()))
 
 
-def _in_several_sets(rows: Ints, sets: Ints) -> int:
-    once = ~pd.Index(_crossed(rows, sets)).duplicated()
-    return int((np.bincount(rows[once]) > 1).sum())
+def _in_several_sets(arm: _Arm) -> int:
+    once = ~pd.Index(_crossed(arm.rows, arm.sets)).duplicated()
+    return int((np.bincount(arm.rows[once]) > 1).sum())
 
 
-def _is_excess(copies: Copies, n_rows: int) -> bool:
-    enough = copies.found >= max(_FEWEST, n_rows / 200)
-    return enough and bool(poisson.sf(copies.found - 1, _MARGIN * copies.expected + 0.5) < 1e-6)
+def _fewest(n_rows: int) -> float:
+    return max(_FEWEST, n_rows / 200)
+
+
+def _is_excess(found: int, expected: float) -> bool:
+    return bool(poisson.sf(found - 1, _MARGIN * expected + 0.5) < _UNLIKELY)

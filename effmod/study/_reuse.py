@@ -52,10 +52,7 @@ def reused_people(
             )
         return None
     who = counted(copies.found, "treated subject" if copies.treated else "control")
-    found_here = (
-        f"The covariates and outcome of {who} "
-        f"repeat in several sets, where chance would give about {copies.expected:,.0f}."
-    )
+    found_here = f"The covariates and outcome of {who} repeat in several sets, beyond chance."
     if not asked.merge_reused:
         raise InputError(
             f"{found_here} They look reused. {MERGE_REUSED} If they are different people, "

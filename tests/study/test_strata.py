@@ -158,6 +158,16 @@ def test_reuse_is_seen_and_merged_whatever_the_id_is_called(form):
     assert len(prepare_study(table, matched_set="set", person_id=False, **ROLES).X) == 180
 
 
+@pytest.mark.parametrize("covariates", [[], ["x"]], ids=["outcome", "covariates"])
+def test_reuse_is_seen_among_zeros_and_where_some_of_the_treated_are_twins(covariates):
+    table = reused(SHARED)
+    who = table.pop("id")
+    table["x"] = table["x"].where(who >= 10, 0)
+    table["y"] = who % 2 if covariates else table["y"].where(who % 3 > 0, 0)
+    with pytest.raises(InputError, match="controls repeat in several sets"):
+        prepare_study(table, matched_set="set", covariates=covariates, **ROLES)
+
+
 OUTCOMES = {
     "binary": lambda rng, x, z: 1 * (rng.random(len(z)) < 0.05 + 0.9 * (x > 30)),
     "rare": lambda rng, x, z: 1 * (rng.random(len(z)) < 0.01),
