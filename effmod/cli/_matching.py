@@ -18,7 +18,7 @@ from effmod.data._sets import MAX_SET_SIZE
 from effmod.files._write import check_output, write_table
 from effmod.matching._balance import balance_table
 from effmod.matching._coded import coded_columns
-from effmod.matching._matcher import OptimalMatcher
+from effmod.matching._matcher import MatchRecord, OptimalMatcher
 from effmod.report._tables import balance_entries
 from effmod.report._text import table_lines, wrap
 from effmod.study._people import unique_ids
@@ -27,9 +27,23 @@ from effmod.study._selection import holds_dates
 from effmod.study._study import Study
 
 
+class Reworded:
+    """A fitted matcher as reports read it, with options in its notes in place of arguments."""
+
+    def __init__(self, matcher: OptimalMatcher) -> None:
+        self.is_optimal_, self.notes_ = (
+            matcher.is_optimal_,
+            tuple(map(for_commands, matcher.notes_)),
+        )
+        self._record = matcher.__effmod_result__()._replace(notes=self.notes_)
+
+    def __effmod_result__(self) -> MatchRecord:
+        return self._record
+
+
 @dataclass(frozen=True, eq=False)
 class Matching:
-    matcher: OptimalMatcher
+    matcher: Reworded
     balance: pd.DataFrame
     #: The set of each row of the table; missing for the unmatched.
     labels: pd.Series
@@ -56,7 +70,7 @@ def match(asked: Options) -> None:
         say(f"Warning: {warning}", err=True)
     notes = dict.fromkeys([*table.attrs["notes"], *copy.attrs["notes"], *matching.notes])
     blocks = [
-        [line for note in matching.matcher.notes_ for line in wrap(for_commands(note), hang="  ")],
+        [line for note in matching.matcher.notes_ for line in wrap(note, hang="  ")],
         list(table_lines(balance_entries(matching.balance))),
         [line for note in notes for line in wrap(f"- {for_commands(note)}", hang="  ")],
         [f"Wrote {asked.output}. Analyse it with --matched-set {SET_COLUMN}."],
@@ -96,9 +110,8 @@ def match_cohort(table: pd.DataFrame, asked: Options, also: Sequence[Hashable] =
     if set(dates) & set(covariates) and asked.outcome is not None:
         notes.append(f"The dates in {some(dates)} were matched on, and play no other part.")
     check_covariates(cohort)
-    coded_columns(
-        cohort.X.drop(columns=dates)
-    )  # so that a bad value is named by its row in the file
+    undated = cohort.X.drop(columns=dates)
+    coded_columns(undated)  # so that a bad value is named by its row in the file
 
     caliper = {found.get(name, name): width for name, width in asked.caliper}
     if len(caliper) < len(asked.caliper):
@@ -110,10 +123,11 @@ def match_cohort(table: pd.DataFrame, asked: Options, also: Sequence[Hashable] =
     X, treatment = cohort.X.set_axis(cohort.rows if ids is None else ids), cohort.treatment.array
     sets = matcher.fit_predict(X, treatment).array
     if not matcher.n_sets_:
-        raise InputError(
-            f"No one could be matched. {' '.join(matcher.notes_[1:])} "
-            "Widen --caliper, or name fewer columns with --exact."
+        why = " ".join(matcher.notes_[1:])
+        advice = (
+            "" if " separates " in why else " Widen --caliper, or name fewer columns with --exact."
         )
+        raise InputError(f"No one could be matched. {why}{advice}")
     if asked.file and ids is None and (twins := _twins(cohort, sets)):
         notes.append(
             f"{counted(twins, 'matched subject')} had the same treatment and covariates as "
@@ -122,11 +136,9 @@ def match_cohort(table: pd.DataFrame, asked: Options, also: Sequence[Hashable] =
         )
     labels = pd.Series(sets, cohort.X.index).reindex(table.index)
     # A row for each day would bury the table, and each is balanced exactly.
-    shown = (
-        X.astype(dict.fromkeys(dates, str)) if len(dates) == X.shape[1] else X.drop(columns=dates)
-    )
+    balance = balance_table(X if undated.empty else X[undated.columns], treatment, sets)
     covariates = [name for name in covariates if name not in dates]
-    return Matching(matcher, balance_table(shown, treatment, sets), labels, covariates, notes)
+    return Matching(Reworded(matcher), balance, labels, covariates, notes)
 
 
 def check_covariates(study: Study) -> None:

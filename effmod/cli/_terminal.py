@@ -26,7 +26,6 @@ _REMEDIES = {
     " in exact": " in --exact",
     "lower n_controls": "lower --controls",
     'n_controls="full"': "--controls full",
-    "n_controls='full'": "--controls full",
     "max_set_size": "--max-set-size",
     " (sheet=)": "",
     " (encoding=)": "",

@@ -3,6 +3,7 @@
 import csv
 from pathlib import Path
 
+import joblib
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -70,6 +71,31 @@ def test_an_ambiguous_column_is_not_settled_by_copying_it():
     assert "--decimal" in refusal(f"{MATCH} --output out.csv")
     run(f"{MATCH} --output out.csv --decimal ,")
     assert read_table("out.csv")["y"][1] == 1001
+
+
+def test_full_matching_keeps_the_treated_whom_pairs_leave_out():
+    cohort = COHORT.assign(z=1 - COHORT["z"])
+    save(cohort)
+    assert "Full matching (--controls full)" in " ".join(json_of(DISCOVER_MATCH)["notes"])
+    assert "Full matching (--controls full)" in text_of(f"{MATCH} --output out.csv")
+    options = "--controls full --max-set-size 6 --exact smoker --caliper age=9units"
+    matcher = OptimalMatcher(
+        n_controls="full", max_set_size=6, exact="smoker", caliper={"age": "9 units"}
+    )
+    people = cohort.set_index("id")
+    expected = matcher.fit_predict(people[["age", "region", "smoker"]], people["z"]).astype(float)
+    assert expected.notna().all()
+    with joblib.parallel_config(backend="threading"):
+        np.testing.assert_array_equal(sets_by_id(f"{MATCH} {options} --jobs 2"), expected)
+    found = json_of(f"{DISCOVER_MATCH} {options} --gamma 1")
+    assert (found["n_sets"], found["matching"]["caliper_units"]) == (matcher.n_sets_, {"age": 9})
+
+
+def test_a_covariate_that_separates_the_groups_is_named():
+    save(COHORT.assign(dose=COHORT["age"].where(COHORT["z"] == 1)))
+    message = refusal(f"{DISCOVER_MATCH} --covariates dose --caliper propensity=0.2")
+    assert "'dose' separates" in message
+    assert "Widen" not in message
 
 
 def test_outcomes_play_no_part_in_the_matching():
