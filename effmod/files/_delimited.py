@@ -50,8 +50,10 @@ def read_delimited(
             notes.append("The header is one name short: the first column was read as row names.")
     _refuse_ragged(iter(top), start, header)
     entries = zip(header, chain(zip_longest(*sample, fillvalue=""), repeat(())), strict=False)
+    # A column with no name may hold row names.
     looks = [
-        Look.TEXT if is_text is None else look_of(column, is_text(name)) for name, column in entries
+        Look.TEXT if is_text is None else look_of(column, not name or is_text(name))
+        for name, column in entries
     ]
     if data.endswith(b"\n\n"):
         data = data[: max(len(data.rstrip(b"\n")) + 1, offset)]

@@ -35,7 +35,8 @@ class ColumnReader:
 
     def labels(self, name: Hashable) -> pd.Series:
         column = self.stored.entries[name]
-        if column.dtype.kind == "f" and self.stored.separator:
+        parsed = self.stored.separator and column.dtype.kind == "f"
+        if parsed and not (column.values > np.floor(column.values)).any():
             return digits(column.to_numpy())
         return Spellings.of(column).stripped().without(numbers.MISSING_TEXT).text()
 

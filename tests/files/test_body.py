@@ -24,7 +24,7 @@ UNUSUAL = [
 @st.composite
 def files(draw):
     columns = []
-    for name in ("pair", "y", "x"):
+    for name in (draw(st.sampled_from(["pair", ""])), "y", "x"):
         usual = draw(st.sampled_from(USUAL))
         entries = st.sampled_from(usual + draw(st.lists(st.sampled_from(UNUSUAL), max_size=2)))
         columns.append([name, *usual[:2], *draw(st.lists(entries, min_size=6, max_size=6))])
@@ -82,3 +82,7 @@ def test_a_bar_shows_on_a_terminal_only(read, monkeypatch, terminal):
     monkeypatch.setattr(_progress, "DELAY_SECONDS", 0)
     assert read("y,z\n1,2\n").shape == (1, 2)
     assert ("Reading" in screen.getvalue()) == terminal
+
+
+def test_row_names_that_look_like_measurements_stay_as_written(read):
+    assert read(",y,z\n-1.5,1,0\n-1.50,2,1\n")["row_names"].tolist() == ["-1.5", "-1.50"]
