@@ -25,7 +25,7 @@ _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _MEGABYTE = 1 << 20
 _FLOAT, _OBJECT = np.dtype(np.float64), np.dtype(object)
-#: With fewer bytes to a column, making its categories costs more than it saves.
+#: With fewer bytes to a column, parsing in pieces costs more than it saves.
 _LONG_COLUMN = 80_000
 
 
@@ -33,7 +33,6 @@ class Look(Enum):
     """What the first entries of a column suggest."""
 
     TEXT = auto()
-    LEVELS = auto()
     COUNTED_LABELS = auto()
     INTEGERS = auto()
     DECIMALS = auto()
@@ -42,8 +41,7 @@ class Look(Enum):
 
 
 def look_of(sample: Sequence[str], label: bool) -> Look:
-    distinct = set(sample)
-    text = "\n".join([*(distinct - MISSING_TEXT), ""])
+    text = "\n".join([*(set(sample) - MISSING_TEXT), ""])
     if _INTEGERS.fullmatch(text):
         return Look.COUNTED_LABELS if label else Look.INTEGERS
     if label:
@@ -53,7 +51,7 @@ def look_of(sample: Sequence[str], label: bool) -> Look:
             return Look.MEASUREMENTS
         if _SURELY_DECIMAL.search(text):
             return Look.DECIMALS
-    return Look.LEVELS if len(distinct) < 0.4 * len(sample) else Look.TEXT
+    return Look.TEXT
 
 
 @dataclass
@@ -68,7 +66,7 @@ class Body:
     def columns(self) -> list[Any]:
         """An array for each column: floats, or the entries as written."""
         sure = {j for j, look in enumerate(self.looks) if look is Look.MEASUREMENTS}
-        likely = {j for j, look in enumerate(self.looks) if look not in (Look.TEXT, Look.LEVELS)}
+        likely = {j for j, look in enumerate(self.looks) if look is not Look.TEXT}
         columns = None
         for floats in [likely, sure] if self.lengths is not None and likely != sure else [sure]:
             columns = columns or self._with_floats(floats)
@@ -96,12 +94,8 @@ class Body:
         return plain and not (label and np.signbit(column[column == 0]).any())
 
     def _parse(self, floats: set[int], only: list[int] | None = None) -> list[Any]:
-        long = len(self.data) > _LONG_COLUMN * len(self.looks)
-        levels = (Look.LEVELS, Look.INTEGERS) if long else ()
-        dtypes = {
-            j: _FLOAT if j in floats else "category" if look in levels else _OBJECT
-            for j, look in enumerate(self.looks)
-        }
+        # Not as categories, which pandas 3.1 turns into numbers: 007 would become 7.
+        dtypes = {j: _FLOAT if j in floats else _OBJECT for j in range(len(self.looks))}
         with closing(_Watched(self.data, self.offset)) as stream, warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
             frame = pd.read_csv(
@@ -116,7 +110,7 @@ class Body:
                 na_values=dict.fromkeys(floats, MISSING_TEXT),
                 skip_blank_lines=False,
                 skipinitialspace=self.separator != " ",
-                low_memory=long,
+                low_memory=len(self.data) > _LONG_COLUMN * len(dtypes),
                 **_EXACT,
             )
         return [column.values for _, column in frame.items()]

@@ -94,7 +94,7 @@ def trim(body: dict[int, Any], header: Sequence[str], rows: pd.Index) -> pd.Data
             name = f"unnamed_{j + 1}" if columns or ROW_NAMES in header else ROW_NAMES
         columns[name] = column
     blank = np.arange(len(rows))
-    # Numbers and categories are the quickest to check, and leave few rows for the rest.
+    # Numbers are the quickest to check, and leave few rows for the rest.
     for column in sorted(columns.values(), key=lambda column: column.dtype == object):
         if len(blank):
             blank = blank[_is_empty(column if len(blank) == len(rows) else column[blank])]

@@ -86,3 +86,9 @@ def test_a_bar_shows_on_a_terminal_only(read, monkeypatch, terminal):
 
 def test_row_names_that_look_like_measurements_stay_as_written(read):
     assert read(",y,z\n-1.5,1,0\n-1.50,2,1\n")["row_names"].tolist() == ["-1.5", "-1.50"]
+
+
+@pytest.mark.parametrize("labels", [("7", "007"), ("1.1", "1.10")])
+def test_a_few_labels_on_many_rows_stay_different(read, labels):
+    frame = read("g,z\n" + "".join(f"{label},1\n" * 20_000 for label in labels))
+    assert frame["g"].unique().tolist() == list(labels)
