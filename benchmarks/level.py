@@ -1,19 +1,33 @@
-"""The level: how often each test rejects a true null, flags a subgroup, or misses an effect.
+"""The level: how often each test rejects a true null, makes a false claim, or misses an effect.
 
-In no design does the effect differ between subgroups. Under bias, the member with the higher
-(or, in alternate leaves, the lower) untreated outcome has Γ times the odds of being treated.
+`shifts` has one shift for everyone, under awkward noise. Under its bias, the member with the higher
+(or, in alternate leaves, the lower) untreated outcome has Γ times the odds of being treated. The
+other parts are in `_designs.py`.
 """
 
 import warnings
 from dataclasses import dataclass
+from functools import cache
+from itertools import product
+from zlib import crc32
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy.stats import binom
 
+from benchmarks import _designs as designs
+from benchmarks._claims import check_claims
 from benchmarks._common import arguments, show
-from effmod import CrossFitDiscovery, SmallSubgroupWarning, SubmaxTest
+from effmod import (
+    CrossFitDiscovery,
+    FactorSubgroups,
+    SmallSubgroupWarning,
+    SubgroupDiscovery,
+    SubmaxTest,
+    SubmaxTree,
+)
+from effmod.report._result import result_of
 
 NOISE = {
     "normal": lambda rng, shape: rng.normal(size=shape),
@@ -27,7 +41,7 @@ NOISE = {
 
 
 @dataclass
-class Design:
+class Shifted:
     leaves: tuple[int, ...]
     noise: str = "normal"
     spreads: tuple[float, ...] = (1, 1, 1)
@@ -63,72 +77,124 @@ class Design:
         return leaf, y
 
 
-DESIGNS = {
-    "normal": Design((500, 500)),
-    "unequal": Design((1400, 60), spreads=(1, 3)),
-    "three-spreads": Design((600, 300, 100), spreads=(1, 4, 0.2)),
-    "t2": Design((500, 300, 200), "t2"),
-    "skewed": Design((800, 200), "lognormal", spreads=(1, 2)),
-    "poisson": Design((600, 400), "poisson", effect=0),
-    "zero-inflated": Design((600, 400), "zeros", effect=0),
-    "one-decimal": Design((600, 400), decimals=1, effect=0.3),
-    "zeros-in-one-leaf": Design((500, 500), spreads=(1.5, 1), tied=(0.11, 0)),
-    "poisson-small-effect": Design((1200, 800), "poisson", effect=1, reached=0.15),
-    "likert-small-effect": Design((400, 100), "likert", effect=1, reached=0.12),
-    "binary": Design((500, 300, 200), risks=(0.1, 0.3, 0.5), effect=0.1),
-    "binary-sets": Design((400, 200), risks=(0.2, 0.5), effect=0.1, size=3),
-    "skewed-sets": Design((400, 200), "lognormal", spreads=(1, 2), size=3),
-    "bias-1.5": Design((700, 300), spreads=(1, 2), gamma=1.5),
-    "bias-2": Design((500, 500), "t2", gamma=2),
-    "bias-2-one-way": Design((700, 300), spreads=(1, 5), gamma=2, pushes=(1, 1)),
-    "bias-1.5-binary": Design((600, 400), risks=(0.3, 0.5), effect=0.1, gamma=1.5),
-    "bias-2-sets": Design((300, 300), size=3, gamma=2),
+SHIFTS = {
+    "normal": Shifted((500, 500)),
+    "unequal": Shifted((1400, 60), spreads=(1, 3)),
+    "three-spreads": Shifted((600, 300, 100), spreads=(1, 4, 0.2)),
+    "t2": Shifted((500, 300, 200), "t2"),
+    "skewed": Shifted((800, 200), "lognormal", spreads=(1, 2)),
+    "poisson": Shifted((600, 400), "poisson", effect=0),
+    "zero-inflated": Shifted((600, 400), "zeros", effect=0),
+    "one-decimal": Shifted((600, 400), decimals=1, effect=0.3),
+    "zeros-in-one-leaf": Shifted((500, 500), spreads=(1.5, 1), tied=(0.11, 0)),
+    "poisson-small-effect": Shifted((1200, 800), "poisson", effect=1, reached=0.15),
+    "likert-small-effect": Shifted((400, 100), "likert", effect=1, reached=0.12),
+    "binary": Shifted((500, 300, 200), risks=(0.1, 0.3, 0.5), effect=0.1),
+    "binary-sets": Shifted((400, 200), risks=(0.2, 0.5), effect=0.1, size=3),
+    "skewed-sets": Shifted((400, 200), "lognormal", spreads=(1, 2), size=3),
+    "bias-1.5": Shifted((700, 300), spreads=(1, 2), gamma=1.5),
+    "bias-2": Shifted((500, 500), "t2", gamma=2),
+    "bias-2-one-way": Shifted((700, 300), spreads=(1, 5), gamma=2, pushes=(1, 1)),
+    "bias-1.5-binary": Shifted((600, 400), risks=(0.3, 0.5), effect=0.1, gamma=1.5),
+    "bias-2-sets": Shifted((300, 300), size=3, gamma=2),
 }
 
 
-def run(design, seed):
-    warnings.simplefilter("ignore", SmallSubgroupWarning)
-    rng = np.random.default_rng(seed)
-    leaf, y = design.draw(rng)
-    nodes = [leaf == k for k in range(len(design.leaves))] + [leaf > 0] * (len(design.leaves) > 2)
-    nodes = np.column_stack(nodes)
-    bound = SubmaxTest(gamma=design.gamma).fit(nodes, y)
-    profile = SubmaxTest(gamma=design.gamma, calibration="profile")
-    covariates = np.column_stack([leaf, rng.integers(2, size=(len(leaf), 2))])
-    crossfit = CrossFitDiscovery(test=profile, random_state=rng).fit(covariates, y)
-    table = bound.subgroup_table()
-    return {
+def four_tests(subgroups, X, y, rng, settings, **others):
+    """The planned test under both calibrations, the cross-fit and the tree."""
+    bound, profile = SubmaxTest(**settings), SubmaxTest(**settings, calibration="profile")
+    return bound.fit(subgroups, y, **others), {
         "bound": bound.reject_,
-        "profile": profile.fit(nodes, y).reject_,
-        "cross-fit": crossfit.reject_,
-        "familywise": table["reject_familywise"].any(),
-        **{
-            f"misses {k}": not low <= design.effect <= high
-            for k, (low, high) in enumerate(zip(table["ci_low"], table["ci_high"], strict=True))
-            if design.reached == 1  # otherwise no shift is the true one
-        },
+        "profile": profile.fit(subgroups, y, **others).reject_,
+        "cross-fit": CrossFitDiscovery(test=profile, random_state=rng).fit(X, y, **others).reject_,
+        "tree": SubmaxTree(**settings).fit(X, y, **others).reject_,
     }
 
 
+def shift(design, _, rng):
+    leaf, y = design.draw(rng)
+    nodes = [leaf == k for k in range(len(design.leaves))] + [leaf > 0] * (len(design.leaves) > 2)
+    X = np.column_stack([leaf, rng.integers(2, size=(len(leaf), 2))])
+    bound, found = four_tests(np.column_stack(nodes), X, y, rng, {"gamma": design.gamma})
+    test = result_of(bound).test
+    found["any split"] = bool(test.splits.passing(design.gamma))
+    for row in range(len(nodes)):
+        effect = test.effect(row, design.gamma)
+        found[f"covers {row}"] = (
+            effect["ci_low"] <= design.effect * design.reached <= effect["ci_high"]
+        )
+    return found
+
+
+def null(design, n, rng):
+    X, y, others = design.draw(rng, n)
+    planned = FactorSubgroups(include_all=False).fit_transform(X[["old"]])
+    bound, found = four_tests(planned, X, y, rng, design.settings, **others)
+    test = result_of(bound).test
+    found["any split"] = bool(test.splits.passing(design.gamma))
+    for row in range(2):
+        effect = test.effect(row, design.gamma)
+        truth = design.young if design.exact else typical_shift(design)
+        found[f"covers {row}"] = effect["ci_low"] <= truth <= effect["ci_high"]
+    return found
+
+
+@cache
+def typical_shift(design):
+    """The M-estimate in a very large study."""
+    _, y, _ = design.draw(np.random.default_rng(0), 400_000)
+    return SubmaxTest(null="no_effect").fit(np.ones((len(y), 1)), y).overall_effect()["estimate"]
+
+
+def elsewhere(design, n, rng):
+    X, y, others = design.draw(rng, n)
+    planned, settings = FactorSubgroups().fit_transform(X[["old", "sex"]]), design.settings
+    fits = {
+        "planned": SubmaxTest(**settings).fit(planned, y, **others),
+        "no effect": SubmaxTest(null="no_effect", **settings).fit(planned, y, **others),
+        "discovery": SubgroupDiscovery(test=SubmaxTest(**settings), random_state=rng).fit(
+            X, y, **others
+        ),
+        "tree": SubmaxTree(**settings).fit(X, y, **others),
+    }
+    return {
+        (name, k): v for name, fit in fits.items() for k, v in check_claims(fit, design).items()
+    }
+
+
+PARTS = {
+    "shifts": (shift, SHIFTS, [None]),
+    "spread": (null, designs.SPREAD, [400, 2000]),
+    "averages": (null, designs.AVERAGES, [400, 2000]),
+    "ratios": (null, designs.RATIOS, [400, 2000]),
+    "bias": (null, designs.BIAS, [400, 2000]),
+    "elsewhere": (elsewhere, designs.ELSEWHERE, [400, 2000]),
+}
+
+
+def run(part, name, n, seed):
+    warnings.simplefilter("ignore", SmallSubgroupWarning)
+    work, named, _ = PARTS[part]
+    return work(named[name], n, np.random.default_rng([crc32(f"{name}{n}".encode()), *seed]))
+
+
 def main():
-    options = arguments(__doc__, list(DESIGNS), runs=4000)
-    rows = []
-    for name in options.parts:
-        stream = list(DESIGNS).index(name)
-        results = Parallel(options.jobs)(
-            delayed(run)(DESIGNS[name], [options.seed, stream, k]) for k in range(options.runs)
-        )
-        rates = pd.DataFrame(results).mean()
-        misses = rates.filter(like="misses")
-        rows.append(
-            {"design": name, **rates.drop(misses.index), "least coverage": 1 - misses.max()}
-        )
+    options = arguments(__doc__, list(PARTS), runs=1000)
     limit = binom.isf(0.005, options.runs, 0.05) / options.runs
-    show(
-        f"{options.runs} runs a cell. A test of size 0.05 exceeds {limit:.3f} once in 200 cells.",
-        rows,
-        digits=3,
-    )
+    print(f"{options.runs} runs a cell. A test of size 0.05 exceeds {limit:.3f} once in 200 cells.")
+    for part in options.parts:
+        rows, (_, named, sizes) = [], PARTS[part]
+        for name, n in product(named, sizes):
+            jobs = (delayed(run)(part, name, n, [options.seed, k]) for k in range(options.runs))
+            rates = pd.DataFrame(Parallel(options.jobs)(jobs)).astype(float).mean()
+            about = {"design": name} | ({"sets": n} if n else {})
+            if part == "elsewhere":
+                table = pd.Series(rates.to_dict()).unstack(sort=False)
+                rows += [about | {"fit": fit, **row} for fit, row in table.iterrows()]
+            else:
+                covers = rates.filter(like="covers")
+                rows.append(about | {**rates.drop(covers.index), "least coverage": covers.min()})
+        show(part, rows, digits=3)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from benchmarks._common import arguments, show
+from benchmarks._regression import against_regression
 from effmod import (
     CARTDiscoverer,
     CausalTreeDiscoverer,
@@ -18,6 +19,7 @@ from effmod import (
     HonestSplit,
     SubgroupDiscovery,
     SubmaxTest,
+    SubmaxTree,
     simulate_power,
 )
 from effmod.simulation import make_design
@@ -128,14 +130,20 @@ def crossfit(power):
     show("Cross-fitting on the paper's designs", rows, 3)
 
 
+def tree(power):
+    rows = [
+        {"design": d, "SubmaxTree()": power(SubmaxTree(), f"lsd_{d}")["power"]} for d in TABLE_1
+    ]
+    show(
+        "SubmaxTree on the paper's designs. Targets: continuous_1 0.68, continuous_3 0.71", rows, 3
+    )
+
+
 def shapes(power):
     estimators = {
         "SubgroupDiscovery()": SubgroupDiscovery(),
         "CrossFitDiscovery()": CrossFitDiscovery(),
-        "with one split": CrossFitDiscovery(CARTDiscoverer(max_leaves=2, min_sets_leaf=44)),
-        "with a causal tree": CrossFitDiscovery(
-            CausalTreeDiscoverer(max_leaves=4, min_sets_leaf=44)
-        ),
+        "SubmaxTree()": SubmaxTree(),
     }
     rows = [
         {"design": name} | {label: power(e, design)["power"] for label, e in estimators.items()}
@@ -174,16 +182,18 @@ def group_m(options):
 
 
 def main():
-    options = arguments(__doc__, ["paper", "crossfit", "shapes", "group_m"], runs=1000)
+    options = arguments(
+        __doc__, ["paper", "crossfit", "tree", "shapes", "regression", "group_m"], runs=1000
+    )
     print(f"{options.runs} runs a cell: standard error at most {0.5 / options.runs**0.5:.3f}")
     power = partial(
         simulate_power, n_replications=options.runs, n_jobs=options.jobs, random_state=options.seed
     )
     for part in options.parts:
-        if part == "group_m":
-            group_m(options)
+        if part in ("group_m", "regression"):
+            {"group_m": group_m, "regression": against_regression}[part](options)
         else:
-            {"paper": paper, "crossfit": crossfit, "shapes": shapes}[part](power)
+            {"paper": paper, "crossfit": crossfit, "tree": tree, "shapes": shapes}[part](power)
 
 
 if __name__ == "__main__":

@@ -24,3 +24,5 @@ from .simulation._power import simulate_power as simulate_power
 from .study._prepare import prepare_study as prepare_study
 
 __version__: str
+from .estimators._submax_tree import SubmaxTree as SubmaxTree
+from .matching.baseline._predict import predict_baseline as predict_baseline

@@ -13,7 +13,7 @@ import pandas as pd
 from sklearn.utils import Bunch
 
 from effmod.data._columns import outcome_values, set_codes
-from effmod.data._errors import EffmodWarning, InputError
+from effmod.data._errors import EffmodWarning, InputError, check_choice
 from effmod.data._membership import set_membership, subgroup_columns
 from effmod.data._sets import MatchedSets, matched_sets
 from effmod.data._types import Floats
@@ -23,7 +23,7 @@ from effmod.inference.effects import _amplify
 from effmod.inference.effects._bounds import separable_bound
 from effmod.inference.effects._m_statistic import MStatistic, Psi
 from effmod.inference.effects._statistic import Axis
-from effmod.inference.search._settings import check_choice, checked_gamma
+from effmod.inference.search._settings import checked_gamma
 from effmod.inference.search._subgroups import Subgroups
 
 __all__ = ["amplify", "mscorev", "score", "separable1fc", "submax"]

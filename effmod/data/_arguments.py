@@ -2,6 +2,7 @@
 
 import re
 import secrets
+from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
 
@@ -43,21 +44,28 @@ def random_stream(random_state: Any, purpose: str) -> np.random.Generator:
 
 
 def fill_in(target: Any, **settings: int) -> None:
-    """Give the settings to every estimator and splitter within that has them as None.
+    """Give the settings to every estimator and splitter within that has them as None."""
+    for part in parts_of(target):
+        for name, value in list(getattr(part, "__dict__", {}).items()):
+            if value is None and name in settings:
+                setattr(part, name, settings[name])
 
-    `set_params` would miss splitters, EconML's estimators and the candidates of a search.
+
+def parts_of(target: Any) -> Iterator[Any]:
+    """Every estimator and splitter within that is not frozen.
+
+    `get_params` would miss splitters, EconML's estimators and the candidates of a search.
     """
     if isinstance(target, list | tuple | dict):
         for item in target.values() if isinstance(target, dict) else target:
-            fill_in(item, **settings)
+            yield from parts_of(item)
     elif not isinstance(target, type | FrozenEstimator) and (
         hasattr(target, "fit") or hasattr(target, "split")
     ):
+        yield target
         for name, value in list(getattr(target, "__dict__", {}).items()):
-            if value is None and name in settings:
-                setattr(target, name, settings[name])
-            elif not name.startswith("_") and not name.endswith("_"):
-                fill_in(value, **settings)
+            if not name.startswith("_") and not name.endswith("_"):
+                yield from parts_of(value)
 
 
 def described(estimator: Any) -> str:

@@ -29,3 +29,8 @@ def some(items: Iterable[object], limit: int = 5) -> str:
 def counted(n: int, noun: str) -> str:
     """Write '1 set' or '1,200 sets'."""
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {choices}; got {value!r}.")

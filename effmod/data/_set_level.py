@@ -26,6 +26,16 @@ def set_level(table: Table, sets: MatchedSets) -> Table:
     return _reduce(table, column_names(table), sets.rows, sets.offsets)
 
 
+def members_differ(table: Table, sets: MatchedSets) -> bool:
+    """Whether the members of some set differ on some covariate."""
+    for j, name in enumerate(column_names(table) if sets.rows is not None else ()):
+        column = read_column(table, j, name)
+        values = column.codes if isinstance(column, Factor) else column
+        if len(_disagreeing(values[sets.rows], sets.offsets)):
+            return True
+    return False
+
+
 def set_level_by_label(table: Table, names: list[str], matched_set: Any) -> tuple[Table, Ints]:
     """The covariates with a row per set, and each row's set. Unmatched rows stand alone."""
     check_aligned(X=table, matched_set=matched_set)

@@ -1,6 +1,6 @@
 """Matched sets, stored ragged, from either form of the data."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -44,6 +44,10 @@ class MatchedSets:
     has_outcomes: bool = True
     #: What was left out, for the summary.
     notes: tuple[str, ...] = ()
+    #: Beside each value, the outcome predicted without treatment, less that of the lone member.
+    baseline: Floats | None = None
+    #: Where the values are times, whether each ended in the event rather than in censoring.
+    events: Bools | None = None
 
     @property
     def n_sets(self) -> int:
@@ -57,12 +61,34 @@ class MatchedSets:
     def all_pairs(self) -> bool:
         return len(self.values) == 2 * self.n_sets
 
-    def arm_means(self) -> tuple[Floats, Floats]:
-        """The mean treated outcome and the mean control outcome of each set."""
+    @property
+    def n_treated(self) -> Ints:
+        return np.where(self.lone_treated, 1, self.sizes - 1)
+
+    @property
+    def treated(self) -> Bools:
+        """Whether each value is a treated member's."""
+        flags = np.repeat(~self.lone_treated, self.sizes)
+        flags[self.offsets[:-1]] = self.lone_treated
+        return flags
+
+    def with_baseline(self, baseline: Floats) -> "MatchedSets":
+        """Only differences within sets matter, so an exactly matched set keeps every bit."""
+        return replace(self, baseline=baseline - np.repeat(baseline[self.offsets[:-1]], self.sizes))
+
+    def adjusted(self) -> "MatchedSets":
+        """The sets with the baseline taken from their outcomes."""
+        if self.baseline is None:
+            return self
+        return replace(self, values=self.values - self.baseline, baseline=None)
+
+    def arm_means(self, values: Floats | None = None) -> tuple[Floats, Floats]:
+        """Each set's treated mean and control mean, of the outcomes or of other `values`."""
+        values = self.values if values is None else values
         if self.all_pairs:
-            return self.values[::2], self.values[1::2]
+            return values[::2], values[1::2]
         starts = self.offsets[:-1]
-        lone, others = self.values[starts], self.values.copy()
+        lone, others = values[starts], values.copy()
         others[starts] = 0.0
         rest = np.add.reduceat(others, starts) / (self.sizes - 1)
         return np.where(self.lone_treated, lone, rest), np.where(self.lone_treated, rest, lone)
@@ -71,6 +97,14 @@ class MatchedSets:
         """Each set's treated-minus-control difference in mean outcome."""
         treated, control = self.arm_means()
         return treated - control
+
+    def couples(self) -> Floats:
+        """Every treated-minus-control difference within a set, set by set."""
+        if self.all_pairs:
+            return self.differences()
+        starts, counts = self.offsets[:-1], self.sizes - 1
+        gaps = np.repeat(self.values[starts], counts) - np.delete(self.values, starts)
+        return gaps * np.repeat(2.0 * self.lone_treated - 1, counts)
 
     def take(self, index: Ints) -> "MatchedSets":
         """The sets at the given positions."""
@@ -82,16 +116,32 @@ class MatchedSets:
             members = np.repeat(self.offsets[index] - offsets[:-1], sizes)
             members += np.arange(offsets[-1])
 
-        def chosen(array: Any) -> Any:
-            return array.reshape(-1, width).take(members, axis=0).ravel()
+        chosen = self._by_member(lambda a: a.reshape(-1, width).take(members, axis=0).ravel())
+        return replace(self, offsets=offsets, lone_treated=self.lone_treated[index], **chosen)
 
-        return replace(
-            self,
-            values=chosen(self.values),
-            offsets=offsets,
-            lone_treated=self.lone_treated[index],
-            rows=None if self.rows is None else chosen(self.rows),
-        )
+    def sorted(self) -> "MatchedSets":
+        """Order the members after the lone one, so that sums do not depend on row order."""
+        if self.all_pairs:
+            return self
+        order = np.arange(len(self.values))
+        keys = [key for key in (self.baseline, self.events, self.values) if key is not None]
+        for _, members in self.by_size():
+            others = members[1:]
+            ranks = np.lexsort([key[others] for key in keys], axis=0)
+            order[others] = np.take_along_axis(others, ranks, axis=0)
+        return replace(self, **self._by_member(lambda array: array[order]))
+
+    def content_order(self) -> Ints:
+        """An order of the sets that their outcomes fix, so that no sum depends on their labels."""
+        content = self.treated.astype(np.uint64)
+        for array in (self.values, self.baseline, self.events):
+            if array is not None:
+                content = pd.util.hash_array(content + (array + 0.0).view(np.uint64))
+        return np.argsort(np.add.reduceat(content, self.offsets[:-1]))
+
+    def _by_member(self, select: Callable[[Any], Any]) -> dict[str, Any]:
+        arrays = {name: getattr(self, name) for name in ("values", "rows", "baseline", "events")}
+        return {name: select(array) for name, array in arrays.items() if array is not None}
 
     def by_size(self) -> Iterator[tuple[Ints, Ints]]:
         """For each set size, yield the sets' positions and the (size, sets) positions of values."""
@@ -101,10 +151,20 @@ class MatchedSets:
             yield index, self.offsets[index] + np.arange(size)[:, None]
 
 
-def matched_sets(X: Any, y: Any, treatment: Any = None, matched_set: Any = None) -> MatchedSets:
+def matched_sets(
+    X: Any,
+    y: Any,
+    treatment: Any = None,
+    matched_set: Any = None,
+    *,
+    baseline: Any = None,
+    event: Any = None,
+) -> MatchedSets:
     """Validate the arguments of a `fit` in either form. X is only checked for alignment."""
     outcomes = outcome_values(y)
-    check_aligned(X=X, y=y, treatment=treatment, matched_set=matched_set)
+    check_aligned(
+        X=X, y=y, treatment=treatment, matched_set=matched_set, baseline=baseline, event=event
+    )
     if (treatment is None) != (matched_set is None):
         raise InputError(
             "Give both treatment and matched_set (a row per person) or neither (a row per set)."
@@ -123,7 +183,69 @@ def matched_sets(X: Any, y: Any, treatment: Any = None, matched_set: Any = None)
         raise InputError("There are no matched sets: found 0 sample(s) with a set.")
     if max(sets.values.max(), -sets.values.min()) > MAX_OUTCOME:
         raise InputError(f"Outcomes exceed {MAX_OUTCOME:g} in size. Use a larger unit.")
-    return sets if sets.all_pairs else _sort_members(sets)
+    if event is not None:
+        sets = replace(sets, events=_events(sets, _beside(sets, outcomes, event, "event")))
+    if baseline is not None:
+        sets = _with_given_baseline(sets, _beside(sets, outcomes, baseline, "baseline"))
+    return sets.sorted()
+
+
+def _beside(sets: MatchedSets, outcomes: Floats, given: Any, name: str) -> Floats:
+    """An argument that is shaped like y, in the order of the sets' values."""
+    try:
+        numbers = outcome_values(given)
+    except InputError:
+        what = "true or 1 where the event was seen, else 0" if name == "event" else "numbers"
+        raise InputError(f"{name} must hold {what}, in the shape of y.") from None
+    if numbers.shape not in (outcomes.shape, (*outcomes.shape, 1)):
+        raise InputError(f"{name} must have the shape of y, {outcomes.shape}; got {numbers.shape}.")
+    numbers = numbers.reshape(outcomes.shape)
+    if sets.rows is not None:
+        numbers = numbers[sets.rows]
+    elif sets.has_outcomes:
+        numbers = numbers[~np.isnan(outcomes)]
+    else:
+        numbers = np.column_stack([numbers, np.zeros(len(numbers))]).ravel()
+    if unusable := int((~(np.abs(numbers) <= MAX_OUTCOME)).sum()):
+        raise InputError(
+            f"{name} is missing (NaN) or infinite for {counted(unusable, 'matched subject')}. "
+            "Fill it in, or leave out their sets."
+        )
+    return numbers
+
+
+def _with_given_baseline(sets: MatchedSets, baseline: Floats) -> MatchedSets:
+    adjusted = sets.with_baseline(baseline)
+    return adjusted if np.any(adjusted.baseline) else sets
+
+
+def _events(sets: MatchedSets, codes: Floats) -> Bools:
+    if not sets.has_outcomes:
+        raise InputError("With event, y must hold each person's time, not the sets' differences.")
+    if negative := int((sets.values < 0).sum()):
+        raise InputError(
+            f"The time is negative for {counted(negative, 'matched subject')}. Count it from the "
+            "start of follow-up, or leave out their sets."
+        )
+    check_event_codes(codes, "event")
+    return codes == 1
+
+
+def check_event_codes(codes: Floats, name: str) -> None:
+    """Refuse any coding but 1 for the event and 0 for censoring."""
+    if np.isin(codes, (0, 1)).all():
+        return
+    found = [f"{code:g}" for code in np.unique(codes)]
+    if len(found) > 2:
+        raise InputError(
+            f"{name} has the values {some(found)}, as competing causes would. These are not "
+            "supported. Code the event of interest as 1 and the rest as 0, and read the result as "
+            "a cause-specific hazard ratio; or code any event as 1."
+        )
+    raise InputError(
+        f"{name} has the values {some(found)}: which one is the event? Code it as 1 where the "
+        "event was seen, and as 0 where the time is censored."
+    )
 
 
 def _from_differences(differences: Floats) -> MatchedSets:
@@ -197,8 +319,8 @@ def _check_structure(n_treated: Ints, n_controls: Ints, labels: pd.Index) -> Non
     if (fewer > 1).any():
         raise InputError(
             f"Found {counted(int((fewer > 1).sum()), 'set')} with several treated and several "
-            f"controls: {some(labels[fewer > 1])}. These are strata, not matched sets. Match "
-            "within them first, so that each set has one treated or one control."
+            f"controls: {some(labels[fewer > 1])}. These are strata, not matched sets. Name their "
+            "column with --strata (in Python, prepare_study(..., strata=...))."
         )
 
 
@@ -208,14 +330,3 @@ def _check_sizes(sizes: Ints, labels: pd.Index) -> None:
             f"Set {some(labels[sizes > MAX_SET_SIZE])} has more than the limit of "
             f"{MAX_SET_SIZE:,} members. Check the set labels, or match with fewer controls."
         )
-
-
-def _sort_members(sets: MatchedSets) -> MatchedSets:
-    """Order the members after the lone one, so that sums do not depend on row order."""
-    order = np.arange(len(sets.values))
-    for _, members in sets.by_size():
-        others = members[1:]
-        ranks = np.argsort(sets.values[others], axis=0, kind="stable")
-        order[others] = np.take_along_axis(others, ranks, axis=0)
-    rows = None if sets.rows is None else sets.rows[order]
-    return replace(sets, values=sets.values[order], rows=rows)

@@ -8,13 +8,13 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from effmod.data._arguments import check_whole, random_stream
-from effmod.data._covariates import Covariate, as_table, column_names, labelled_like, read_column
+from effmod.data._covariates import Covariate, as_table, labelled_like
 from effmod.data._errors import InputError
 from effmod.data._honesty import fingerprint
 from effmod.data._set_level import set_level
 from effmod.data._sets import MatchedSets, matched_sets
 from effmod.data._types import Floats, Ints
-from effmod.discovery._bins import Binned, Step, bin_column, build_tree
+from effmod.discovery._bins import Binned, Step, bin_columns, build_tree
 from effmod.discovery._grow import Limits, grow
 from effmod.discovery._prune import cross_validated_steps, with_min_leaves
 from effmod.discovery._response import scaled_ranks, standardized, tied_differences
@@ -124,19 +124,16 @@ class TreeDiscoverer(NodeTransformer):
         table = as_table(X)
         sets = _whole_sets(table, y, treatment, matched_set)
         validate_data(self, table, y, skip_check_array=True)
-        table = set_level(table, sets)
-        values = {name: read_column(table, j, name) for j, name in enumerate(column_names(table))}
-        # Ties between splits go to the first column, so the order is that of the names.
-        columns = [bin_column(name, values[name], self.min_sets_leaf) for name in sorted(values)]
-        columns = [binned for binned in columns if binned.codes.min() < binned.codes.max()]
+        columns, values = bin_columns(set_level(table, sets), self.min_sets_leaf)
         ranks = scaled_ranks(sets)
         response = standardized(ranks if self.target == "rank" else tied_differences(sets))
         room = min(self.max_leaves, sets.n_sets // int(self.min_sets_leaf))
         splittable = room > 1 and columns and response.any()
         steps = self._find_steps(columns, values, response) if splittable else {}
-        self.tree_ = build_tree(steps, (fingerprint(sets),))
+        tree, _ = build_tree(steps, (fingerprint(sets),))
+        self.tree_ = SubgroupTree(**tree._asdict())
 
-        leaves = plain_tree(self.tree_).leaves(values, sets.n_sets)
+        leaves = tree.leaves(values, sets.n_sets)
         sizes = np.bincount(leaves).clip(min=1)
         self._leaf_differences = np.bincount(leaves, sets.differences()) / sizes
         self._leaf_ranks = np.bincount(leaves, ranks) / sizes

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from effmod.data._covariates import Covariate, Factor
+from effmod.data._covariates import Covariate, Factor, Table, column_names, read_column
 from effmod.data._types import Bools, Floats, Ints
+from effmod.discovery._nodes import Tree
 from effmod.discovery._rules import Column, Split
-from effmod.discovery._tree import SubgroupTree
 
 MAX_BINS = 256
 _MOST_LEVELS = 1_000
@@ -59,6 +59,14 @@ class Step(NamedTuple):
     binned: Binned
     left: Bools
     counts: Floats
+
+
+def bin_columns(table: Table, min_sets_leaf: int) -> tuple[list[Binned], dict[str, Covariate]]:
+    """The columns that vary, binned, and all the columns as read."""
+    values = {name: read_column(table, j, name) for j, name in enumerate(column_names(table))}
+    # Ties between splits go to the first column, so the order is that of the names.
+    columns = [bin_column(name, values[name], min_sets_leaf) for name in sorted(values)]
+    return [binned for binned in columns if binned.codes.min() < binned.codes.max()], values
 
 
 def bin_column(name: str, values: Covariate, min_sets_leaf: int) -> Binned:
@@ -118,11 +126,11 @@ def short_threshold(low: float, high: float) -> float:
     return low
 
 
-def build_tree(steps: dict[int, Step], grown_on: tuple[bytes, ...]) -> SubgroupTree:
-    """Assemble the steps that were kept, each under its number, into a tree."""
+def build_tree(steps: dict[int, Step], grown_on: tuple[bytes, ...]) -> tuple[Tree, list[int]]:
+    """Assemble the steps that were kept into a tree, and list their numbers in its order."""
     step_at = {step.node: t for t, step in steps.items()}
     splits: list[Split | None] = []
-    pending = [0]
+    pending, order = [0], []
     while pending:
         t = step_at.get(pending.pop())
         if t is None:
@@ -130,7 +138,8 @@ def build_tree(steps: dict[int, Step], grown_on: tuple[bytes, ...]) -> SubgroupT
             continue
         split, swap = steps[t].binned.split(steps[t].left, steps[t].counts)
         splits.append(split)
+        order.append(t)
         pending += [2 * t + 1, 2 * t + 2] if swap else [2 * t + 2, 2 * t + 1]
     columns = {step.binned.column.name: step.binned.column for step in steps.values()}
     used = tuple(columns[name] for name in sorted(columns))
-    return SubgroupTree(columns=used, splits=tuple(splits), grown_on=grown_on)
+    return Tree(used, tuple(splits), grown_on), order

@@ -10,7 +10,7 @@ from sklearn.pipeline import Pipeline
 from effmod.data._arguments import described
 from effmod.discovery._cate import CATEDiscoverer
 from effmod.discovery._split import HonestSplit
-from effmod.inference.effects._scores import Scoring
+from effmod.inference.effects._measure import Measure
 from effmod.inference.search._settings import Settings
 from effmod.report._part import Growth
 
@@ -33,22 +33,22 @@ def growth(model: Any, found: Any) -> Growth:
     )
 
 
-def code_of_test(settings: Settings, scoring: Scoring) -> str:
-    """The test as code, with the scores that it chose spelled out."""
+def code_of_test(settings: Settings, measure: Measure) -> str:
+    """The test as code, with the measure that it chose spelled out."""
     given = asdict(settings)
     given |= {name: float(given[name]) for name in ("gamma", "alpha", "ci_alpha")}
     spelled = [(name, repr(value)) for name, value in given.items()]
-    scores = scoring.name if scoring.name.startswith("MScores") else repr(scoring.name)
-    return _call("SubmaxTest", dict([*spelled[:2], ("scores", scores), *spelled[2:]]))
+    return as_code("SubmaxTest", dict([*spelled[:2], *measure.arguments.items(), *spelled[2:]]))
 
 
 def code_of_discovery(name: str, fit: Any, test: str, **others: Any) -> str:
     """An estimator as code; `fit` is the SubgroupDiscovery that it is, or its first half."""
     discoverer = fit.discoverer_ if fit.discoverer is None else fit.discoverer
     spelled = {key: described(value) for key, value in others.items() if value is not None}
-    return _call(name, {"discoverer": described(discoverer), "test": test, **spelled})
+    spelled["adjust"] = described(fit.adjust)
+    return as_code(name, {"discoverer": described(discoverer), "test": test, **spelled})
 
 
-def _call(name: str, arguments: dict[str, str]) -> str:
+def as_code(name: str, arguments: dict[str, str]) -> str:
     lines = "".join(f"{key}={value},\n" for key, value in arguments.items())
     return f"{name}(\n{textwrap.indent(lines, '    ')})"

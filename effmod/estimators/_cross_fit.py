@@ -7,20 +7,21 @@ from typing import Any, ClassVar, Self
 
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.parallel import delayed
 from sklearn.utils.validation import validate_data
 
-from effmod._progress import progress
+from effmod._parallel import run_jobs
 from effmod.data._arguments import check_whole, random_stream, resolve_seed
 from effmod.data._covariates import as_table
-from effmod.data._sets import matched_sets
 from effmod.data._types import Ints
 from effmod.discovery._cart import CARTDiscoverer
 from effmod.discovery._split import HonestSplit
 from effmod.estimators._account import code_of_discovery, code_of_test
 from effmod.estimators._discovery import SubgroupDiscovery
+from effmod.estimators._prepared import Prepared
 from effmod.estimators._reporting import ReportMixin, keep
-from effmod.estimators._submax import SubmaxTest, settings_of
+from effmod.estimators._steps import read_sample
+from effmod.estimators._submax import SubmaxTest, choice_of, settings_of
 from effmod.report._result import Result, result_of
 
 MAX_REPEATS = 1_000
@@ -59,6 +60,8 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         least √n of the n sets in a leaf (and at least 20).
     test : SubmaxTest, optional
         By default ``SubmaxTest(calibration="profile")``. Its `alpha` is the total level.
+    adjust : "auto", regressor or None, default="auto"
+        As for `SubgroupDiscovery`.
     n_repeats : int, default=1
         The number of random splits. Of the 2R p-values from R splits, the R-th smallest is
         doubled. That is Rüger's rule, which holds under any dependence.
@@ -73,7 +76,7 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
     reject_ : bool
     halves_ : list of SubgroupDiscovery
         Two for each split. Each is tested at half of `alpha`, and of `ci_alpha`.
-    seed_, n_sets_, notes_
+    effect_, seed_, n_sets_, notes_
         As for `SubgroupDiscovery`.
 
     Examples
@@ -86,48 +89,54 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
     (True, 1.0)
     """
 
-    __metadata_request__fit: ClassVar = {"treatment": True, "matched_set": True}
+    __metadata_request__fit: ClassVar = dict.fromkeys(["treatment", "matched_set", "event"], True)
 
     def __init__(
         self,
         discoverer: Any = None,
         test: Any = None,
         *,
+        adjust: Any = "auto",
         n_repeats: int = 1,
         n_jobs: int | None = None,
         random_state: Any = None,
     ) -> None:
         self.discoverer = discoverer
         self.test = test
+        self.adjust = adjust
         self.n_repeats = n_repeats
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None, event: Any = None
+    ) -> Self:
         """Fit both halves of every split. The arguments are those of `SubgroupDiscovery.fit`."""
         check_whole("n_repeats", self.n_repeats, 1, MAX_REPEATS)
         test = SubmaxTest(calibration="profile") if self.test is None else self.test
         seed, whole, table = resolve_seed(self.random_state), settings_of(test), as_table(X)
         test = clone(test).set_params(alpha=whole.alpha / 2, ci_alpha=whole.ci_alpha / 2)
-        n_sets = matched_sets(table, y, treatment, matched_set).n_sets
+        people = {"treatment": treatment, "matched_set": matched_set, "event": event}
+        prepared = Prepared.of(table, y, choice_of(test), self.adjust, self.n_jobs, **people)
+        sample, n_sets = read_sample(table, prepared), prepared.sets.n_sets
         discoverer = self.discoverer
         if discoverer is None:
             # Every extra node raises κ, and CART prunes harder than the causal tree.
             discoverer = CARTDiscoverer(max_leaves=8, cv=5, min_sets_leaf=max(20, isqrt(n_sets)))
         halves = [
-            DirectedDiscovery(discoverer, test, splitter=Half(own, swapped), random_state=own)
+            DirectedDiscovery(
+                discoverer, test, splitter=Half(own, swapped), adjust=self.adjust, random_state=own
+            )
             for own in random_stream(seed, "repeat").integers(2**31, size=self.n_repeats).tolist()
             for swapped in (False, True)
         ]
-        fitted = Parallel(n_jobs=self.n_jobs, return_as="generator")(
-            delayed(half.fit)(table, y, treatment=treatment, matched_set=matched_set)
-            for half in halves
-        )
-        self.halves_ = list(progress(fitted, "Cross-fitting", total=len(halves)))
-        validate_data(self, table, y, skip_check_array=True)
+        jobs = (delayed(half._fit)(sample) for half in halves)
+        self.halves_ = run_jobs(jobs, self.n_jobs, "Cross-fitting", len(halves))
+        for model in (self, *self.halves_):
+            validate_data(model, table, y, skip_check_array=True)
         parts = tuple(result_of(half).fits[0] for half in self.halves_)
         notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
-        whole_test = code_of_test(whole, parts[0].test.scoring)
+        whole_test = code_of_test(whole, parts[0].test.measure)
         code = code_of_discovery(
             type(self).__name__,
             self.halves_[0],
@@ -146,8 +155,8 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         -------
         DataFrame
             A row per covariate that some tree split on. `used` is the share of the halves whose
-            tree did. `confirmed` is the share in which the half's test rejected, and so did a
-            test of one such split's two sides against each other. The shares describe the
+            tree did. `confirmed` is the share in which such a split was confirmed, as in the
+            half's `split_table`. The shares describe the
             runs; they are not p-values for a covariate.
         """
         return result_of(self).features.copy()

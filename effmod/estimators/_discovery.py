@@ -1,22 +1,21 @@
 """Discover subgroups on one part of the sets and test them on the rest."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import validate_data
 
 from effmod.data._arguments import resolve_seed
 from effmod.data._covariates import as_table
 from effmod.data._errors import counted
 from effmod.data._honesty import fingerprint, marked_dishonest
-from effmod.data._set_level import set_level_by_label
 from effmod.data._sets import MatchedSets
-from effmod.data._types import Floats, Ints
-from effmod.discovery._base import NodeTransformer, input_names
 from effmod.discovery._tree import SubgroupTree
 from effmod.estimators._account import code_of_discovery, growth
-from effmod.estimators._reporting import TreeReportMixin, keep
+from effmod.estimators._prepared import Prepared
+from effmod.estimators._reporting import keep
 from effmod.estimators._steps import (
     Sample,
     discover,
@@ -24,15 +23,17 @@ from effmod.estimators._steps import (
     raised_nodes,
     read_sample,
     split_sets,
+    tree_comparisons,
     tree_notes,
     was_grown_on,
 )
-from effmod.estimators._submax import SubmaxTest, fit_on_sets, scoring_of, settings_of
-from effmod.report._part import Part
+from effmod.estimators._submax import SubmaxTest, choice_of, fit_on_sets
+from effmod.estimators._tree_model import TreeModel
+from effmod.inference.search._subgroups import Subgroups
 from effmod.report._result import Result, result_of
 
 
-class SubgroupDiscovery(TreeReportMixin, NodeTransformer):
+class SubgroupDiscovery(TreeModel):
     """Discover subgroups on one part of the matched sets, and test them on the holdout.
 
     This is the de novo method of Lee, Small and Dominici. The discoverer sees only the discovery
@@ -52,6 +53,10 @@ class SubgroupDiscovery(TreeReportMixin, NodeTransformer):
         By default ``HonestSplit(discovery_size=0.25)``. It splits sets, which with a row per
         person are in the order of their labels. The training part of its first split discovers,
         and the test part is the holdout.
+    adjust : "auto", regressor or None, default="auto"
+        Where members of a set differ on a covariate, take a baseline from the outcomes; see
+        `predict_baseline`. The discovery part has its own, which never sees the holdout's
+        outcomes. None tests the outcomes as they are.
     random_state : int, optional
         The seed. Left out, one is drawn and kept in `seed_`. Choose it before seeing results:
         trying seeds until one rejects voids the p-value.
@@ -70,6 +75,9 @@ class SubgroupDiscovery(TreeReportMixin, NodeTransformer):
         The bound on the p-value.
     reject_ : bool
         The test's decision.
+    effect_ : str
+        The effect measure. For any but the shift, the tree is grown on the sets' residuals on that
+        scale, whatever the discoverer's `target`.
     seed_ : int
         The `random_state` that repeats this fit.
     n_sets_ : int
@@ -97,14 +105,18 @@ class SubgroupDiscovery(TreeReportMixin, NodeTransformer):
         test: Any = None,
         *,
         splitter: Any = None,
+        adjust: Any = "auto",
         random_state: Any = None,
     ) -> None:
         self.discoverer = discoverer
         self.test = test
         self.splitter = splitter
+        self.adjust = adjust
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None, event: Any = None
+    ) -> Self:
         """Split the sets, discover on one part and test on the other.
 
         Parameters
@@ -115,30 +127,36 @@ class SubgroupDiscovery(TreeReportMixin, NodeTransformer):
             With a row per set, the treated-minus-control differences, or the outcomes with the
             treated first and NaN for padding. With a row per person, the outcomes.
         treatment, matched_set : array-like, optional
-            With a row per person, who was treated and each row's set.
+            With a row per person, who was treated and each row's set. Keep the unmatched in,
+            with a missing label: the baseline learns from them.
+        event : array-like, shaped like y, optional
+            Where y holds times: true or 1 where the event was seen, and 0 for censoring.
         """
-        seed = resolve_seed(self.random_state)
-        table = as_table(X)
-        sample = read_sample(table, y, treatment, matched_set)
-        test = SubmaxTest() if self.test is None else self.test
-        settings_of(test)
-        # The scores are chosen on all the sets, so that no split changes them.
-        scoring = scoring_of(test, sample.sets)
+        table, test = as_table(X), SubmaxTest() if self.test is None else self.test
+        people = {"treatment": treatment, "matched_set": matched_set, "event": event}
+        prepared = Prepared.of(table, y, choice_of(test), self.adjust, **people)
+        validate_data(self, table, y, skip_check_array=True)
+        return self._fit(read_sample(table, prepared))
+
+    def _fit(self, sample: Sample) -> Self:
+        seed, test = (
+            resolve_seed(self.random_state),
+            SubmaxTest() if self.test is None else self.test,
+        )
         first, second = split_sets(self.splitter, sample, seed)
-        discovery, holdout = sample.take(first), sample.take(second)
+        discovery, holdout = sample.apart(first), sample.take(second)
         proposal = discover(self.discoverer, discovery, len(second), seed)
+        tested = holdout.prepared
         if was_grown_on(proposal, sample, holdout):
-            holdout = Sample(holdout.table, marked_dishonest(holdout.sets))
+            tested = replace(tested, sets=marked_dishonest(holdout.sets))
         raised = raised_nodes(proposal, discovery) if self._directed else None
         proposal, members = locate(proposal, holdout)
         tree = proposal.tree
-        self.test_ = fit_on_sets(
-            clone(test), holdout.sets, members, tree.rules()[1:], scoring, raised
-        )
+        subgroups = Subgroups.of(members, tree.rules()[1:])
+        self.test_ = fit_on_sets(clone(test), tested, subgroups, tree_comparisons(tree), raised)
         if not proposal.frozen:
             tree = tree._replace(grown_on=(*tree.grown_on, fingerprint(sample.sets)))
 
-        validate_data(self, table, y, skip_check_array=True)
         self._proposal, self.seed_ = proposal, seed
         self.discoverer_, self.tree_ = proposal.discoverer, SubgroupTree(**tree._asdict())
         self.discovery_index_, self.holdout_index_ = (
@@ -158,38 +176,9 @@ class SubgroupDiscovery(TreeReportMixin, NodeTransformer):
             )
         if unused := sets.n_sets - n_used:
             notes.insert(0, f"The splitter left out {counted(unused, 'set')}.")
-        part = Part(
-            tested.test, tree, growth(self, self._proposal.grower), tuple(dict.fromkeys(notes))
-        )
+        grown = growth(self, self._proposal.grower)
+        part = replace(tested.fits[0], tree=tree, growth=grown, notes=tuple(dict.fromkeys(notes)))
         code = code_of_discovery(
             type(self).__name__, self, tested.code, splitter=self.splitter, random_state=self.seed_
         )
         keep(self, Result((part,), n_used, part.notes, code, self.seed_))
-
-    def apply(self, X: Any, matched_set: Any = None) -> Ints:
-        """Each row's leaf, as its position in ``tree_.nodes``; see `SubgroupTree.apply`."""
-        check_is_fitted(self, "tree_")
-        table, names = as_table(X), input_names(self)
-        validate_data(self, table, reset=False, skip_check_array=True)
-        if not self._proposal.transformers:
-            return self._proposal.tree.route(table, self._proposal.names or names, matched_set)
-        if matched_set is None:
-            return self._proposal.tree.route(*self._proposal.inputs(table))
-        table, set_of_row = set_level_by_label(table, names, matched_set)
-        return self._proposal.tree.route(*self._proposal.inputs(table))[set_of_row]
-
-    def predict(self, X: Any, matched_set: Any = None) -> Floats:
-        """The effect in each row's leaf, estimated on the holdout with no hidden bias.
-
-        A leaf with no holdout sets takes the estimate of the nearest node above it that has some.
-        The arguments are those of `apply`.
-        """
-        leaves = self.apply(X, matched_set)
-        test, parents = self._result.test, self._proposal.tree.parents()
-        estimates = np.empty(len(parents))
-        for leaf in np.flatnonzero(np.bincount(leaves)):
-            node = int(leaf)
-            while node and not test.analysis.sizes[node - 1]:
-                node = parents[node]
-            estimates[leaf] = test.estimate(node - 1 if node else None)
-        return estimates[leaves]

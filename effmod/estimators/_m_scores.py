@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator
 
 from effmod.data._errors import InputError
 from effmod.inference.effects._m_statistic import Psi
-from effmod.inference.effects._scores import MEAN
+from effmod.inference.effects._shift import MEAN
 
 _SCALES = ("closed", "global", "interaction", "group")
 

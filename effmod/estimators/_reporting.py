@@ -6,19 +6,25 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from effmod import report
-from effmod.inference.claims._table import subgroup_table
 from effmod.inference.claims._tested import Tested
 from effmod.inference.search._settings import checked_gamma, checked_gammas
+from effmod.report._cautions import overall_cautions
 from effmod.report._result import Result, result_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def keep(model: Any, result: Result) -> None:
     """End a fit: store the result, and set the attributes that all the estimators have."""
-    model._result, model.n_sets_, model.notes_ = result, result.n_sets, list(result.notes)
+    model._result, model.n_sets_, model.notes_ = (
+        result,
+        result.n_sets,
+        [*result.notes, *overall_cautions(result)],
+    )
     model.pvalue_, model.reject_ = result.pvalue, result.reject
+    model.effect_ = result.test.measure.effect
 
 
 class ReportMixin:
@@ -32,12 +38,13 @@ class ReportMixin:
         check_is_fitted(self, "pvalue_")
         return self._result
 
-    def summary(self, gammas: Any = None) -> report.Summary:
+    def summary(self, gammas: Any = None, *, full: bool = False) -> report.Summary:
         """The finding in words, with its tables; see `effmod.report.Summary`.
 
         `gammas` are the values of Γ to tabulate; by default they bracket the sensitivity value.
+        With `full`, the splits that are not confirmed are shown too.
         """
-        return report.Summary(self, gammas)
+        return report.Summary(self, gammas, full=full)
 
     def scan(self, gammas: Any) -> pd.DataFrame:
         """The test at each Γ, without refitting.
@@ -78,23 +85,24 @@ class SubgroupReportMixin(ReportMixin):
         DataFrame
             A row per subgroup, with the columns:
 
-            - `n_sets`, and `estimate`: the Hodges-Lehmann estimate, M-estimate or risk
-              difference without hidden bias. At Γ it lies from `estimate_low` to
-              `estimate_high`.
+            - `n_sets`, and `estimate`: the effect without hidden bias. At Γ it lies from
+              `estimate_low` to `estimate_high`.
             - `ci_low`, `ci_high`: the two-sided 1 - alpha interval at Γ.
-            - `deviate`: at the τ that minimises the global statistic.
-            - `reject`: the level-alpha test of this subgroup and those inside it, with no
-              allowance for looking at others; `sensitivity_value` is the largest Γ at which
-              it rejects. `reject_familywise` allows for all the subgroups. Under a constant
-              effect these three need ``ci_alpha > 0``, and are missing without it.
+            - `deviate`: the subgroup's part in the overall statistic, at its minimising τ.
+            - `reject`: the subgroup's own effect differs from the overall one (under
+              ``null="no_effect"``, from none), with no allowance for looking at others;
+              `sensitivity_value` is the largest Γ at which it does. `reject_familywise` allows
+              for all the subgroups. Under a constant effect these need ``ci_alpha > 0``.
             - `treated_rate`, `control_rate`, `odds_ratio`: where 0/1 outcomes were given.
+            - `effect_sensitivity_value`: the largest Γ at which the subgroup still shows an
+              effect, allowing for all the subgroups.
         """
         test, chosen = self._fitted(gamma)
-        return test.table.copy() if gamma is None else subgroup_table(test.analysis, chosen)
+        return test.table.copy() if gamma is None else test.table_at(chosen)
 
-    def plot_forest(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_forest(self, *, full: bool = False, ax: "Axes | None" = None) -> "Axes":
         """Each subgroup's effect and interval; see `effmod.report.plot_forest`."""
-        return report.plot_forest(self, ax=ax)
+        return report.plot_forest(self, full=full, ax=ax)
 
     def plot_profile(self, gammas: Any = None, *, ax: "Axes | None" = None) -> "Axes":
         """The largest deviate against τ; see `effmod.report.plot_profile`."""
@@ -104,10 +112,31 @@ class SubgroupReportMixin(ReportMixin):
         """The sets' scores by subgroup; see `effmod.report.plot_scores`."""
         return report.plot_scores(self, ax=ax)
 
+    def plot_survival(self, *, full: bool = False) -> "Figure":
+        """Kaplan-Meier curves by treatment; see `effmod.report.plot_survival`."""
+        return report.plot_survival(self, full=full)
+
 
 class TreeReportMixin(SubgroupReportMixin):
-    """Also the plot of a tree."""
+    """Also the splits and the plot of a tree."""
 
-    def plot_tree(self, *, ax: "Axes | None" = None) -> "Axes":
+    def split_table(self, gamma: float | None = None) -> pd.DataFrame:
+        """How much the effect differs across each split, allowing for all the splits.
+
+        Returns
+        -------
+        DataFrame
+            A row per split, in the tree's order, with the columns:
+
+            - `covariate`, and the subgroups `first` and `second` that the split makes.
+            - `estimate`: the second's effect less the first's, or for a ratio over it.
+            - `ci_low`, `ci_high`, `pvalue`: at Γ. The intervals cover together.
+            - `sensitivity_value`: the largest Γ at which the split is confirmed.
+            - `confirmed`: the overall test rejected, and `pvalue` is at most alpha.
+        """
+        test, gamma = self._fitted(gamma)
+        return test.splits.table(gamma, test.verdict.reject)
+
+    def plot_tree(self, *, full: bool = False, ax: "Axes | None" = None) -> "Axes":
         """The tree, with its findings marked; see `effmod.report.plot_tree`."""
-        return report.plot_tree(self, ax=ax)
+        return report.plot_tree(self, full=full, ax=ax)

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,32 +10,40 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from effmod.data._arguments import fill_in
+from effmod.data._arguments import fill_in, parts_of
 from effmod.data._covariates import Table, as_table, column_names, read_column
 from effmod.data._errors import InputError, counted
 from effmod.data._honesty import fingerprint
 from effmod.data._set_level import MIXED, set_level
 from effmod.data._sets import MatchedSets, matched_sets
 from effmod.data._types import Bools, Ints
-from effmod.discovery._base import input_names
+from effmod.discovery._base import TreeDiscoverer, input_names
 from effmod.discovery._causal_tree import CausalTreeDiscoverer
 from effmod.discovery._factors import FactorSubgroups
 from effmod.discovery._nodes import Tree
-from effmod.discovery._response import scaled_ranks, tied_differences
+from effmod.discovery._response import scaled_ranks, standardized, tied_differences
 from effmod.discovery._split import HonestSplit
 from effmod.discovery._tree import SubgroupTree, plain_tree
+from effmod.estimators._prepared import Prepared
+from effmod.inference.claims._splits import Comparison
+from effmod.inference.effects._shift import Shift
 
 
-@dataclass(frozen=True, eq=False)
-class Sample:
+class Sample(NamedTuple):
     """Matched sets with their covariates, a row per set."""
 
     table: Table
-    sets: MatchedSets
+    prepared: Prepared
+
+    @property
+    def sets(self) -> MatchedSets:
+        return self.prepared.sets
 
     def take(self, index: Ints) -> "Sample":
-        """The sets at the given positions."""
-        return Sample(self.table.take(index, axis=0), self.sets.take(index))
+        return Sample(self.table.take(index, axis=0), self.prepared.take(index))
+
+    def apart(self, index: Ints) -> "Sample":
+        return Sample(self.table.take(index, axis=0), self.prepared.apart(index))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,16 +74,16 @@ class Proposal:
         return table, self.names or column_names(table)
 
 
-def read_sample(table: Table, y: Any, treatment: Any, matched_set: Any) -> Sample:
+def read_sample(table: Table, prepared: Prepared) -> Sample:
     """Reduce either form of the data to a row per set. `table` comes from `as_table`."""
-    sets = matched_sets(table, y, treatment, matched_set)
+    sets = prepared.sets
     if sets.rows is None:
         # Refuse bad values before the split, whichever part they would fall in.
         dtypes = table.dtypes if isinstance(table, pd.DataFrame) else [table.dtype] * table.shape[1]
         for j, (name, dtype) in enumerate(zip(column_names(table), dtypes, strict=True)):
             if dtype.kind not in "biu":
                 read_column(table, j, name)
-    return Sample(set_level(table, sets), sets)
+    return Sample(set_level(table, sets), prepared)
 
 
 def split_sets(splitter: Any, sample: Sample, seed: int) -> tuple[Ints, Ints]:
@@ -125,7 +133,9 @@ def discover(discoverer: Any, sample: Sample, n_holdout: int, seed: int) -> Prop
             raise _not_a_discoverer(discoverer)
         candidates = [clone(one) for one in given]
         fill_in(candidates, random_state=seed, n_holdout=n_holdout)
-    differences = tied_differences(sample.sets)
+    if not isinstance(sample.prepared.measure, Shift):
+        _grow_on_values(candidates)
+    differences = tied_differences(response(sample))
     proposals = []
     for candidate in candidates:
         if isinstance(candidate, FactorSubgroups):
@@ -141,6 +151,22 @@ def discover(discoverer: Any, sample: Sample, n_holdout: int, seed: int) -> Prop
             "discovery_size, or test planned subgroups on all the sets with SubmaxTest."
         )
     return largest
+
+
+def response(sample: Sample) -> MatchedSets:
+    """Sets whose differences are on the scale that is tested."""
+    measure = sample.prepared.measure
+    if isinstance(measure, Shift):
+        return sample.sets.adjusted()
+    tau, scores, _ = measure.linearised(measure.prepare(sample.sets))
+    return matched_sets(None, scores if measure.is_ratio else scores + tau)
+
+
+def _grow_on_values(candidates: list[Any]) -> None:
+    """Ranks would find where the typical shift differs, which is another question."""
+    for part in parts_of(candidates):
+        if isinstance(part, TreeDiscoverer) and part.target == "rank":
+            part.target = "difference"
 
 
 def _unwrap(discoverer: Any) -> Proposal:
@@ -195,10 +221,14 @@ def _not_a_discoverer(given: Any) -> InputError:
 
 
 def raised_nodes(proposal: Proposal, discovery: Sample) -> Bools | None:
-    """The nodes whose differences rank above the rest in the discovery part; None if none do."""
+    """The nodes whose effects lie above the rest in the discovery part; None if none do."""
     members = locate(proposal, discovery)[1]
-    # The ranks are centred multiples of 1 / 2n, so anything smaller is rounding error.
-    raised = scaled_ranks(discovery.sets) @ members > 0.25 / len(members)
+    sets = response(discovery)
+    if isinstance(discovery.prepared.measure, Shift):
+        # The ranks are centred multiples of 1 / 2n, so anything smaller is rounding error.
+        raised = scaled_ranks(sets) @ members > 0.25 / len(members)
+    else:
+        raised = standardized(sets.differences()) @ members > 1e-6
     return raised if raised.any() else None
 
 
@@ -209,12 +239,22 @@ def locate(proposal: Proposal, holdout: Sample) -> tuple[Proposal, Bools]:
     return replace(proposal, tree=tree), tree.members(tree.leaves(values, holdout.sets.n_sets))
 
 
+def tree_comparisons(tree: Tree) -> tuple[Comparison, ...]:
+    """The two sides of each split, as rows of the subgroups, which leave out the root."""
+    parents = np.array(tree.parents()[1:])
+    return tuple(
+        Comparison(split.column, *np.flatnonzero(parents == node).tolist())
+        for node, split in enumerate(tree.splits)
+        if split
+    )
+
+
 def was_grown_on(proposal: Proposal, *tested: Sample) -> bool:
     """Whether a frozen tree was grown on one of these samples."""
     return proposal.frozen and any(fingerprint(s.sets) in proposal.tree.grown_on for s in tested)
 
 
-def tree_notes(proposal: Proposal) -> list[str]:
+def tree_notes(proposal: Proposal, seen: str = "the discovery part") -> list[str]:
     """What a reader must know to read the tree's rules."""
     notes = []
     if proposal.frozen:
@@ -227,7 +267,7 @@ def tree_notes(proposal: Proposal) -> list[str]:
     for column in proposal.tree.columns:
         if column.has_other_levels:
             notes.append(
-                f"Levels of {column.name!r} that were rare or unseen in the discovery part go to "
+                f"Levels of {column.name!r} that were rare or unseen in {seen} go to "
                 "the subgroups whose rule says 'not in' or '≠'."
             )
         if MIXED in column.levels:

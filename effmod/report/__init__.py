@@ -3,8 +3,10 @@
 from effmod.report._summary import Summary
 from effmod.report.plots._balance import plot_balance
 from effmod.report.plots._bias import plot_amplification, plot_sensitivity
+from effmod.report.plots._forest import plot_forest
 from effmod.report.plots._profile import plot_profile
-from effmod.report.plots._subgroups import plot_forest, plot_scores
+from effmod.report.plots._scores import plot_scores
+from effmod.report.plots._survival import plot_survival
 from effmod.report.plots._tree import plot_tree
 
 __all__ = [
@@ -15,5 +17,6 @@ __all__ = [
     "plot_profile",
     "plot_scores",
     "plot_sensitivity",
+    "plot_survival",
     "plot_tree",
 ]

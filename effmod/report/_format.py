@@ -70,8 +70,10 @@ def decimals_for(low: Sequence[float], high: Sequence[float], estimates: Sequenc
     return 2
 
 
-def number(value: float, decimals: int) -> str:
-    """Fixed decimals. A value that is not 0 never shows as 0."""
+def number(value: float, decimals: int, none: float = 0.0) -> str:
+    """Fixed decimals. A value that is not 0 never shows as 0, nor another as `none`."""
+    while none and value != none and decimals < 6 and round(value, decimals) == none:
+        decimals += 1
     if not math.isfinite(value):
         return MISSING if math.isnan(value) else "∞" if value > 0 else "-∞"
     if abs(value) >= 1e9 or decimals > 6:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from effmod.report import _format as fmt
 from effmod.report import _words as words
 from effmod.report._context import Context
+from effmod.report._finding import finding
 from effmod.report._methods import methods
 from effmod.report._repeat import to_repeat
 from effmod.report._result import Result
@@ -35,7 +36,7 @@ def _environment() -> "Environment":
 def _shared(result: Result, context: Context) -> dict[str, Any]:
     return {
         "title": words.title(result, context),
-        "finding": words.finding(result, context),
+        "finding": finding(result, context),
         "tables": tables(result, context),
     }
 

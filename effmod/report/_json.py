@@ -9,6 +9,7 @@ import pandas as pd
 
 from effmod.inference.claims._table import EFFECT_COLUMNS, RATE_COLUMNS
 from effmod.report import _words as words
+from effmod.report._cautions import cautions
 from effmod.report._context import Context
 from effmod.report._part import Part
 from effmod.report._result import Result
@@ -17,7 +18,7 @@ FORMAT_VERSION = 1
 
 _EFFECT = [*EFFECT_COLUMNS, *RATE_COLUMNS]
 _CLAIMS = ["deviate", "reject", "reject_familywise", "reject_closed", "adjusted_pvalue"]
-_CLAIMS += ["sensitivity_value", "status", "direction"]
+_CLAIMS += ["sensitivity_value", "status", "direction", "effect_sensitivity_value"]
 
 
 def as_json(result: Result, context: Context) -> str:
@@ -35,7 +36,7 @@ def as_json(result: Result, context: Context) -> str:
         "critical_value": test.verdict.critical_value,
         "pvalue": result.pvalue,
         "reject": result.reject,
-        "tau": test.verdict.point.tau,
+        "tau": test.measure.reported(test.verdict.point.tau),
         "sensitivity_value": result.sensitivity_value,
         "overall": _overall(part) if single else None,
         "subgroups": [record for part in result.parts for record in _subgroups(part)],
@@ -47,6 +48,11 @@ def as_json(result: Result, context: Context) -> str:
         "settings": {**words.listed(result), "discoverer": _discoverer(part)},
         "seed": result.seed,
         "notes": words.analysis_notes(result, context),
+        "effect": test.measure.effect,
+        "splits": [record for part in result.parts for record in _splits(part)],
+        "adjustment": part.matches.adjustment,
+        "overall_unadjusted": test.unadjusted if single else None,
+        "warnings": [caution._asdict() for caution in cautions(result, context.balance)],
     }
     return json.dumps(_plain(data), indent=2, allow_nan=False)
 
@@ -60,6 +66,7 @@ def _overall(part: Part) -> dict[str, Any]:
 
 
 def _subgroups(part: Part) -> list[dict[str, Any]]:
+    table = part.outline.iloc[1:].reset_index(drop=True).join(part.subgroups.reset_index(drop=True))
     return [
         {
             "name": record["subgroup"],
@@ -68,9 +75,12 @@ def _subgroups(part: Part) -> list[dict[str, Any]]:
             **{key: record.get(key) for key in ("parent", "is_leaf", *_EFFECT, *_CLAIMS)},
             "n_sets": int(record["n_sets"]),
         }
-        for node, record in enumerate(part.rows.to_dict("records"))
-        if node
+        for node, record in enumerate(table.to_dict("records"), start=1)
     ]
+
+
+def _splits(part: Part) -> list[dict[str, Any]]:
+    return [{"half": part.half, **record} for record in part.splits.to_dict("records")]
 
 
 def _tree(part: Part) -> Any:
@@ -82,7 +92,14 @@ def _cross_fit(result: Result) -> dict[str, Any]:
         "n_repeats": result.n_repeats,
         "pvalues": [half.test.verdict.pvalue for half in result.halves],
         "features": _records(result.features),
-        "halves": [{"overall": _overall(part), "tree": _tree(part)} for part in result.parts],
+        "halves": [
+            {
+                "overall": _overall(part),
+                "overall_unadjusted": part.test.unadjusted,
+                "tree": _tree(part),
+            }
+            for part in result.parts
+        ],
     }
 
 

@@ -7,30 +7,29 @@ from types import SimpleNamespace
 
 from effmod._version import __version__
 from effmod.data._errors import counted
-from effmod.inference.claims._notes import JUMP_NOTE
+from effmod.inference.claims._presence import MAX_STEPPED
 from effmod.matching._matcher import MatchRecord
 from effmod.report import _format as fmt
-from effmod.report import _words as words
 from effmod.report._context import Context
+from effmod.report._methods_of_test import (
+    calibration_sentences,
+    scores_sentence,
+    statistic_sentences,
+)
 from effmod.report._part import Growth
 from effmod.report._result import Result
+from effmod.report._scales import Scale
 
 _DISTANCES = {
     "mahalanobis": "Mahalanobis distance",
     "rank_mahalanobis": "rank-based Mahalanobis distance",
     "propensity": "difference in the logit of the propensity score",
 }
-_SCALES = {
-    "closed": "the sets in the tested subgroups",
-    "global": "all the tested sets",
-    "interaction": "each cell",
-    "group": "each cell",
-}
 
 
 def methods(result: Result, context: Context) -> tuple[str, list[list[str]]]:
     """The paragraph, with numbered citations, and the author, title and source of each."""
-    text = " ".join([*_design(result), *_analysis(result), _software(result)])
+    text = " ".join([*_design(result), *_adjustment(result), *_analysis(result), _software(result)])
     cited = list(dict.fromkeys(re.findall(r"\[@(\w+)\]", text)))
     for number, key in enumerate(cited, start=1):
         text = text.replace(f"[@{key}]", f"[{number}]")
@@ -45,14 +44,23 @@ def methods(result: Result, context: Context) -> tuple[str, list[list[str]]]:
 def _matching(matcher: MatchRecord) -> str:
     settings = matcher.settings
     count = settings["n_controls"]
+    how = (
+        f"without replacement to {'one control' if count == 1 else f'up to {count} controls'} each"
+    )
+    if count == "full":
+        how = "to controls by full matching, in sets with one treated member or one control"
     limits = [f"exactly on {fmt.joined(settings['exact'])}"] if settings["exact"] else []
     for name, width in settings["caliper"].items():
         of = "the logit of the propensity score" if name == "propensity" else name
-        limits.append(f"within {fmt.exact(width)} standard deviations on {of}")
+        units = f" ({settings['caliper_units'][name]:.3g} in its own units)" * (
+            name != "propensity"
+        )
+        limits.append(f"within {width:.3g} standard deviations on {of}{units}")
+    if settings["max_set_size"]:
+        limits.append(f"in sets of at most {settings['max_set_size']}")
     names = matcher.covariates
     return (
-        "Treated subjects were matched without replacement to "
-        f"{'one control' if count == 1 else f'up to {count} controls'} each"
+        f"Treated subjects were matched {how}"
         f"{', ' if limits else ''}{fmt.joined(limits)}. As many as possible were matched, with "
         f"the least total {_DISTANCES[settings['distance']]}"
         f"{'' if settings['is_optimal'] else ' over a graph of near neighbours'}"
@@ -67,6 +75,18 @@ def _design(result: Result) -> Iterator[str]:
     if tree is None or growth is None:
         subgroups = counted(len(result.test.names), "subgroup")
         yield f"We tested {subgroups} in {sets}, taking the subgroups as given in advance."
+        return
+    if result.analysis == "tree":
+        yield (
+            f"A tree of subgroups was grown on all {sets}, with at most "
+            f"{growth.parameters['max_leaves']} leaves of at least "
+            f"{counted(growth.parameters['min_sets_leaf'], noun)}, by "
+            "effmod's own extension of conditional inference trees [@ctree]. At each node, the "
+            "largest deviate over up to 19 cuts of each number, and all partitions of each factor, "
+            "was tested as a submax statistic [@submax], combining the covariates by Šidák's "
+            "bound. "
+            "A node was split if its p-value was at most the level times its share of the sets."
+        )
         return
     if result.halves:
         yield (
@@ -118,104 +138,63 @@ def _discovery(growth: Growth, noun: str) -> str:
     return text
 
 
+def _adjustment(result: Result) -> Iterator[str]:
+    part = result.parts[0]
+    if (how := part.matches.adjustment) is None:
+        if part.matches.inexact:
+            yield "The matches were inexact, and the outcomes were not adjusted for that."
+        return
+    use = (
+        "added to the controls' mean as the gap between the arms"
+        if part.test.measure.is_ratio
+        else "taken from the outcomes"
+    )
+    yield (
+        "To adjust for inexact matches, each person's predicted outcome without treatment was "
+        f"{use}."
+    )
+    if how != "given":
+        model = "ridge regression with splines and products, followed by gradient boosting"
+        apart = (
+            ""
+            if result.analysis == "tree"
+            else " Trees used a model that saw no outcome of the "
+            f"{'other half' if result.halves else 'held-out sets'}."
+        )
+        yield (
+            f"The prediction came from {model if how == 'auto' else how.partition('(')[0]}, "
+            "trained "
+            "on the matched and the unmatched with the treatment as a feature, and cross-fitted "
+            f"in five folds of whole sets.{apart}"
+        )
+    if (before := part.test.unadjusted) is not None:
+        scale = Scale(part)
+        yield (
+            f"The overall {scale.name}{' in the first half' if part.half else ''} was "
+            f"{scale.with_interval(before)} before adjustment, and "
+            f"{scale.with_interval(part.overall)} after it."
+        )
+
+
 def _analysis(result: Result) -> Iterator[str]:
     if result.bare:
         yield "No split was found, so no subgroup was tested."
+    elif result.analysis == "tree":
+        yield scores_sentence(result)
     else:
-        yield from _statistic(result)
-        yield from _calibration(result)
+        yield from statistic_sentences(result)
+        yield from calibration_sentences(result)
+    if not result.bare:
         yield from _level(result)
-        yield _claims(result)
-    estimates = f"Effects are {words.estimate_name(result)}s, with "
-    estimates += f"{fmt.percent(1 - result.test.settings.alpha)} confidence intervals by test "
-    at = f" at Γ = {fmt.exact(result.settings.gamma)}" if result.settings.gamma > 1 else ""
-    yield f"{estimates}inversion{at}, not adjusted for multiplicity."
+        yield from _claims(result)
+    scale, gamma = Scale(result.parts[0]), result.settings.gamma
+    at = f" at Γ = {fmt.exact(gamma)}" if gamma > 1 else ""
+    yield (
+        f"Effects are {scale.about}. Their {scale.percent} confidence intervals invert each "
+        f"subgroup's own test{at}, and are not adjusted for multiplicity."
+    )
     if not result.bare:
         yield from _bias(result)
-
-
-def _statistic(result: Result) -> Iterator[str]:
-    null = "no effect"
-    if result.constant_effect:
-        binary = result.test.scoring.kind == "binary"
-        null = "a common risk difference τ" if binary else "a constant additive effect τ"
-    greater, less = ("a larger", "a smaller")
-    if not result.constant_effect:
-        greater, less = ("a positive", "a negative")
-    against = {"greater": f"{greater} effect", "less": f"{less} effect"}
-    departure = against.get(result.settings.alternative, "a departure in either direction")
-    minimised = ", minimised over τ [@de_novo]" if result.constant_effect else ""
-    yield (
-        f"The null hypothesis of {null} was tested against {departure} in some subgroup "
-        "by the largest of the subgroups' standardised deviates (the submax method [@submax])"
-        f"{minimised}, referred to their "
-        "joint large-sample normal distribution."
-    )
-    yield f"The deviates used {_scores(result)}."
-
-
-def _scores(result: Result) -> str:
-    psi, pairs = result.test.scoring.psi, result.all_pairs
-    cell = (
-        "cell (the sets that are in the same subgroups)" if result.analysis == "submax" else "leaf"
-    )
-    if result.test.scoring.kind == "wilcoxon":
-        return f"Wilcoxon signed ranks, ranked within each {cell}"
-    if result.test.scoring.kind == "binary" and not result.constant_effect:
-        return "McNemar's statistic" if pairs else "the Mantel-Haenszel statistic"
-    if result.test.scoring.kind == "binary":
-        how = "in closed form" if pairs else "by a conservative linear relaxation"
-        return f"risk differences, with their worst-case moments [@binary] bounded {how}"
-    if psi is None or psi.is_mean:
-        return "the untransformed treated-minus-control differences"
-    inner = f", inner trimming [@inner] at {fmt.exact(psi.inner)}" if psi.inner else ""
-    trim = f"trimming at {fmt.exact(psi.trim)}" if psi.trim < float("inf") else "no outer trimming"
-    text = (
-        f"Huber-Maritz M-scores [@m] with {trim}{inner} and a scale equal to the "
-        f"{fmt.exact(psi.quantile)} quantile of the absolute within-set differences in "
-        f"{_SCALES[psi.scale].replace('cell', cell)}"
-    )
-    if psi.scale == "group":
-        text += ", then multiplied by that scale (the group M-statistic [@group_m])"
-    return text
-
-
-def _calibration(result: Result) -> Iterator[str]:
-    if not result.constant_effect:
-        return
-    tests = [test for test in result.tests if len(test.names)]
-    if any(note.startswith(JUMP_NOTE) for note in result.notes):
-        yield (
-            "As ties made the deviates jump, the critical value was raised to allow for a common "
-            "effect inside the jump, which is effmod's own safeguard."
-        )
-    profiled = [test for test in tests if test.calibration == "profile"]
-    if profiled:
-        yield (
-            "The minimum was taken over all τ, and the critical value allowed for it. This profile "
-            "calibration is effmod's own large-sample extension of the published method, checked "
-            "by simulation."
-        )
-    if directed := sum(test.analysis.raised is not None for test in profiled):
-        where = "" if directed == len(profiled) else f" in {directed} of the halves"
-        yield (
-            f"In that overall test{where}, each subgroup was tested only in the direction seen in "
-            "the other half."
-        )
-    if len(profiled) == len(tests):
-        return
-    lead = "The minimum was"
-    if profiled:
-        others = len(tests) - len(profiled)
-        lead = f"In {others} of the halves that calibration did not apply, and the minimum was"
-    if ci_alpha := result.test.settings.ci_alpha:
-        yield (
-            f"{lead} taken over a {fmt.percent(1 - ci_alpha)} confidence interval for τ, with the "
-            f"critical value for a known τ and {fmt.exact(ci_alpha)} added to the p-value "
-            "[@nuisance]."
-        )
-    else:
-        yield f"{lead} taken over all τ, with the critical value for a known τ."
 
 
 def _level(result: Result) -> Iterator[str]:
@@ -231,34 +210,36 @@ def _level(result: Result) -> Iterator[str]:
     yield f"The level was {fmt.exact(result.settings.alpha)}{each}."
 
 
-def _claims(result: Result) -> str:
-    if result.constant_effect and result.settings.ci_alpha == 0:
-        return "No claims were made about single subgroups."
-    ways = []
-    for part in (part for part in result.parts if len(part.test.names)):
-        if part.closed is not None:
-            ways.append("closed testing [@closed] rejected no effect in it")
-        elif result.constant_effect:
-            ways.append(
-                "its own deviate passed the critical value for all the subgroups, for a known τ, "
-                f"at every τ in a {fmt.percent(1 - part.test.settings.ci_alpha)} "
-                "confidence interval"
-            )
+def _claims(result: Result) -> Iterator[str]:
+    if any(part.test.comparisons for part in result.parts):
+        noun = "planned factor" if result.analysis == "submax" else "split"
+        yield (
+            f"The effects across each {noun} were contrasted by combining the two sides' limits "
+            "[@mover], with the hidden biases opposed."
+        )
+        overall = "the overall test and that of its half" if result.halves else "the overall test"
+        if result.analysis == "tree":
+            yield "A split's interval used the critical value of its search."
         else:
-            ways.append("its own deviate passed the critical value for all the subgroups")
-    if not ways:
-        return "The first split gave no subgroups."
-    overall = "the overall test and that of its half" if result.halves else "the overall test"
-    how = " or ".join(dict.fromkeys(ways))
-    return f"A subgroup counted as confirmed if {overall} rejected, and {how}."
+            yield (
+                f"A contrast counted as confirmed if {overall} rejected and it passed Holm's "
+                "step-down [@holm], weighted by the numbers of sets; the intervals are "
+                "simultaneous."
+            )
+    stepped = not result.constant_effect and len(result.test.groups.family) <= MAX_STEPPED
+    how = "closed testing [@closed]" if stepped else "a critical value for all the subgroups"
+    yield f"An effect in a subgroup was confirmed from its own sets, by {how}."
 
 
 def _bias(result: Result) -> Iterator[str]:
     primary = "assumed no hidden bias (Γ = 1)"
     if result.settings.gamma > 1:
         primary = f"allowed for Γ = {fmt.exact(result.settings.gamma)}"
-    separable = not result.all_pairs and not (
-        result.test.scoring.kind == "binary" and result.constant_effect
+    kind = result.test.measure.kind
+    separable = (
+        not result.all_pairs
+        and kind != "residual"
+        and not (kind == "binary" and result.constant_effect)
     )
     yield (
         "Sensitivity to hidden bias was assessed by bounding the p-value when matched subjects' "

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from effmod.data._errors import InputError
+from effmod.discovery._tested_tree import TestedTree
 from effmod.inference.claims._tested import Lazy, Tested
 from effmod.inference.search._settings import MAX_GAMMA, Settings, checked_gammas
 from effmod.report._part import Part
@@ -28,6 +29,14 @@ class Result(Lazy):
     seed: int | None = None
     #: The values of Γ to tabulate, if they were chosen.
     gammas: list[float] | None = None
+
+    def shown(self, gammas: Any = None, *, full: bool = False) -> "Result":
+        """The same result, with a choice of what to show."""
+        if gammas is None and not full:
+            return self
+        chosen = None if gammas is None else chosen_gammas(gammas)
+        fits = tuple(replace(part, full=True) for part in self.fits) if full else self.fits
+        return replace(self, fits=fits, gammas=chosen)
 
     @property
     def halves(self) -> tuple[Part, ...]:
@@ -84,6 +93,8 @@ class Result(Lazy):
     @property
     def bare(self) -> bool:
         """Whether there was no subgroup to test."""
+        if isinstance(self.test, TestedTree):
+            return self.test.verdict.blank
         return not any(len(test.names) for test in self.tests)
 
     @property
@@ -99,6 +110,8 @@ class Result(Lazy):
     def analysis(self) -> str:
         if self.halves:
             return "cross_fit"
+        if isinstance(self.test, TestedTree):
+            return "tree"
         return "submax" if self.fits[0].tree is None else "discovery"
 
     @property
@@ -138,8 +151,8 @@ def result_of(model: Any) -> Result:
         return model
     if not (hasattr(model, "__effmod_result__") and hasattr(model, "scan")):
         raise InputError(
-            "Pass a fitted SubmaxTest, SubgroupDiscovery or CrossFitDiscovery (of a Pipeline, "
-            f"its last step: pipeline[-1]); got a {type(model).__name__}."
+            "Pass a fitted SubmaxTest, SubgroupDiscovery, CrossFitDiscovery or SubmaxTree (of a "
+            f"Pipeline, its last step: pipeline[-1]); got a {type(model).__name__}."
         )
     return model.__effmod_result__()
 

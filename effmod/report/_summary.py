@@ -8,15 +8,14 @@ from typing import Any, Self
 
 import pandas as pd
 
-from effmod.data._errors import InputError
+from effmod.data._errors import InputError, check_choice
 from effmod.files._write import write_table, write_text
-from effmod.inference.search._settings import check_choice
-from effmod.report import _words as words
 from effmod.report._context import Context, checked_balance
+from effmod.report._finding import finding
 from effmod.report._html import as_fragment, as_page
 from effmod.report._json import as_json
 from effmod.report._latex import as_latex
-from effmod.report._result import chosen_gammas, result_of
+from effmod.report._result import result_of
 from effmod.report._text import as_text
 
 
@@ -28,11 +27,14 @@ class Summary:
 
     Parameters
     ----------
-    model : SubmaxTest, SubgroupDiscovery or CrossFitDiscovery
+    model : SubmaxTest, SubgroupDiscovery, CrossFitDiscovery or SubmaxTree
         Already fitted.
     gammas : array-like, optional
         The values of Γ to tabulate. By default, round values from 1 to just past the sensitivity
         value. The finding and the subgroup table are at the test's own `gamma` in any case.
+    full : bool, default=False
+        Also print and plot the splits that are not confirmed. `tables` and the JSON always have
+        them.
 
     Examples
     --------
@@ -50,10 +52,8 @@ class Summary:
     600
     """
 
-    def __init__(self, model: Any, gammas: Any = None) -> None:
-        self._result, self._context = result_of(model), Context()
-        if gammas is not None:
-            self._result = replace(self._result, gammas=chosen_gammas(gammas))
+    def __init__(self, model: Any, gammas: Any = None, *, full: bool = False) -> None:
+        self._result, self._context = result_of(model).shown(gammas, full=full), Context()
 
     def with_context(
         self,
@@ -98,20 +98,23 @@ class Summary:
     @property
     def finding(self) -> str:
         """The finding in plain words."""
-        return "\n\n".join(words.finding(self._result, self._context))
+        return "\n\n".join(finding(self._result, self._context))
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Copies of "subgroups" and "scan", and of "features" and "balance" where they exist."""
+        """Copies of "subgroups", "scan" and "splits", and of any "features" and "balance"."""
         result = self._result
-        subgroups = result.parts[0].subgroups
-        if result.halves:
-            subgroups = pd.concat({p.half: p.subgroups for p in result.parts}, names=["half"])
+
+        def stacked(name: str) -> pd.DataFrame:
+            parts = {part.half: getattr(part, name) for part in result.parts}
+            return pd.concat(parts, names=["half"]) if result.halves else parts[None]
+
         found = {
-            "subgroups": subgroups,
+            "subgroups": stacked("subgroups"),
             "scan": result.scan,
             "features": result.features if result.halves else None,
             "balance": self._context.balance,
+            "splits": stacked("splits"),
         }
         return {name: table.copy() for name, table in found.items() if table is not None}
 
@@ -141,7 +144,7 @@ class Summary:
         ----------
         path : str or path, optional
             Also write it there. If anything fails, an existing file stays as it was.
-        table : {"subgroups", "scan", "features", "balance"}, default="subgroups"
+        table : {"subgroups", "splits", "scan", "features", "balance"}, default="subgroups"
         """
         self._table(table)
         return _written(as_latex(self._result, self._context, table), path)
@@ -155,7 +158,7 @@ class Summary:
         ----------
         path : str or path
             A name that ends in ``.csv``. If anything fails, an existing file stays as it was.
-        table : {"subgroups", "scan", "features", "balance"}, default="subgroups"
+        table : {"subgroups", "splits", "scan", "features", "balance"}, default="subgroups"
         """
         write_table(self._table(table).reset_index(), path)
 

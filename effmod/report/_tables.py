@@ -3,13 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
+from effmod.discovery._tested_tree import TestedTree
+from effmod.inference.claims._table import shows_rates
 from effmod.report import _format as fmt
 from effmod.report import _words as words
 from effmod.report._context import Context
 from effmod.report._part import Part
 from effmod.report._result import Result
+from effmod.report._scales import Scale
+
+_WORDS = ("Verdict", "Has an effect", "Rejects")
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,7 @@ class PrintedTable:
 
     @property
     def numeric(self) -> list[bool]:
-        return [i > 0 and name not in ("Verdict", "Rejects") for i, name in enumerate(self.columns)]
+        return [i > 0 and name not in _WORDS for i, name in enumerate(self.columns)]
 
 
 def tables(result: Result, context: Context, *, blank: bool = False) -> list[PrintedTable]:
@@ -38,11 +44,10 @@ def tables(result: Result, context: Context, *, blank: bool = False) -> list[Pri
     found = []
     for part in result.parts:
         last = part is result.parts[-1]
-        notes = [words.about_effects(result), *words.verdict_key(result)] if last else []
-        found.append(_subgroups(part, notes))
-    for part in result.parts:
-        if "odds_ratio" in part.rows:
-            found.append(_rates(part))
+        if blank or len(part.shown_splits):
+            found.append(_splits(part))
+        found.append(_subgroups(part, explained=last))
+    found += [_scales(part) for part in result.parts if shows_rates(part.test.analysis)]
     if blank or not result.bare:
         found.append(_scan(result))
     if result.halves and (blank or len(result.features)):
@@ -52,67 +57,125 @@ def tables(result: Result, context: Context, *, blank: bool = False) -> list[Pri
     return found
 
 
-def _labels(part: Part) -> list[str]:
-    return [fmt.printable(label) for label in part.rows["label"]]
+def _of_half(part: Part, caption: str) -> str:
+    if not part.half:
+        return caption
+    test = part.test
+    p = fmt.p_equals(test.verdict.pvalue, test.settings.alpha, test.verdict.reject, test.gamma)
+    return f"{caption}, tested on half {part.half} ({p}; level {fmt.exact(test.settings.alpha)})"
 
 
-def _subgroups(part: Part, notes: list[str]) -> PrintedTable:
-    rows, decimals, test = part.rows, words.effect_decimals(part), part.test
-    intervals = [
-        fmt.interval(low, high, decimals) if n else fmt.MISSING
-        for n, low, high in zip(rows["n_sets"], rows["ci_low"], rows["ci_high"], strict=True)
-    ]
+def _split_labels(part: Part) -> list[str]:
+    """The second side against the first, and where that is."""
+    labels, nodes = [], part.outline
+    for k in part.shown_splits.index:
+        first, second = (nodes.loc[row + 1] for row in part.test.comparisons[k][1:])
+        within = f", within {nodes['subgroup'][first['parent']]}" if first["depth"] > 1 else ""
+        labels.append(fmt.printable(f"{second['label']} against {first['label']}{within}"))
+    return labels
+
+
+def _splits(part: Part) -> PrintedTable:
+    table, scale, settings = part.shown_splits, Scale(part), part.test.settings
+    noun = "contrast" if part.tree is None else "split"
+    passes = table["pvalue"] <= settings.alpha
     columns = {
-        "Subgroup": _labels(part),
+        noun.capitalize(): _split_labels(part),
+        "Ratio" if scale.is_ratio else "Difference": list(map(scale.number, table["estimate"])),
+        f"{scale.percent} interval": list(map(scale.interval, table["ci_low"], table["ci_high"])),
+        "p": [
+            fmt.pvalue(p, settings.alpha, ok) for p, ok in zip(table["pvalue"], passes, strict=True)
+        ],
+        "Verdict": ["confirmed" if ok else "not confirmed" for ok in table["confirmed"]],
+        "Up to Γ": [
+            fmt.sensitivity(value, [settings.gamma]) if ok else fmt.MISSING
+            for value, ok in zip(table["sensitivity_value"], table["confirmed"], strict=True)
+        ],
+    }
+    searched = "the search" if isinstance(part.test, TestedTree) else f"all the {noun}s"
+    notes = [f"Intervals and p-values allow for {searched}."]
+    if (passes & ~table["confirmed"]).any():
+        notes.append(
+            "Nothing is confirmed unless the overall test rejects; a small p is then a lead for "
+            "another study."
+        )
+    if (
+        table["confirmed"] & (table["ci_low"] <= scale.none) & (scale.none <= table["ci_high"])
+    ).any():
+        notes.append(
+            f"A confirmed {noun}'s interval can just hold {scale.none:g}, as joint intervals ask "
+            "more than the test does."
+        )
+    return PrintedTable("splits", _of_half(part, "Where the effect differs"), columns, notes=notes)
+
+
+def _subgroups(part: Part, *, explained: bool) -> PrintedTable:
+    rows, scale, gamma = part.rows, Scale(part), part.test.gamma
+    columns = {
+        "Subgroup": [fmt.printable(label) for label in rows["label"]],
         "Sets": [f"{n:,.0f}" for n in rows["n_sets"]],
-        "Effect": [fmt.number(value, decimals) for value in rows["estimate"]],
-        f"{fmt.percent(1 - test.settings.alpha)} interval": intervals,
+        scale.heading: list(map(scale.number, rows["estimate"])),
+        f"{scale.percent} interval": [
+            scale.interval(row.ci_low, row.ci_high) if row.n_sets else fmt.MISSING
+            for row in rows.itertuples()
+        ],
+        "Has an effect": [words.verdict(row, part) for row in rows.itertuples()],
+        "Up to Γ": [fmt.sensitivity(value, [gamma]) for value in rows["up_to"]],
     }
-    if len(rows) > 1:
-        columns["Verdict"] = [words.verdict(part, row) for row in rows.itertuples()]
-    if part.closed is not None:
-        adjusted = zip(part.closed["adjusted_pvalue"], part.closed["reject"], strict=True)
-        columns["Adjusted p"] = ["", *(fmt.pvalue(p, test.settings.alpha, r) for p, r in adjusted)]
-    if (values := part.subgroups["sensitivity_value"]).notna().any():
-        columns["Up to Γ"] = [
-            "",
-            *(fmt.sensitivity(value, [test.settings.gamma]) for value in values),
+    notes = words.folded(part)
+    if explained:
+        about = f"Effects are {scale.about}. Each interval is for its own subgroup"
+        about += "; the verdicts allow for all the subgroups." if len(rows) > 1 else "."
+        if gamma > 1:
+            about += f" Intervals allow for Γ = {fmt.exact(gamma)}; estimates assume no bias."
+        notes += [
+            about,
+            "Up to Γ: the largest hidden bias at which a verdict stands. Not confirmed is no "
+            "proof of absence.",
         ]
-    caption = "Subgroups" if part.tree is None else "Subgroups, on the held-out sets"
-    if part.half:
-        p = fmt.p_equals(
-            test.verdict.pvalue, test.settings.alpha, test.verdict.reject, test.settings.gamma
+    if (
+        rows["up_to"].notna() & (rows["ci_low"] <= scale.none) & (scale.none <= rows["ci_high"])
+    ).any():
+        notes.append(
+            f"An interval can hold {scale.none:g} where an effect is confirmed: the test is of no "
+            "effect in anyone."
         )
-        caption = (
-            f"Subgroups tested on half {part.half} ({p}; level {fmt.exact(test.settings.alpha)})"
+    held_out = part.growth is not None and not part.half and not isinstance(part.test, TestedTree)
+    caption = _of_half(part, "Subgroups, on the held-out sets" if held_out else "Subgroups")
+    return PrintedTable("subgroups", caption, columns, rows["depth"].tolist(), notes)
+
+
+def _scales(part: Part) -> PrintedTable:
+    """A 0/1 outcome on the additive and the multiplicative scale, as Knol and VanderWeele ask."""
+    rows, other, gamma = part.rows, part.other_scale, part.test.gamma
+    assert other is not None
+    splits, blanks = part.shown_splits.index.tolist(), [""] * len(part.shown_splits)
+    columns = {"Subgroup": [*map(fmt.printable, rows["label"]), *_split_labels(part)]}
+    for arm in ("treated", "control"):
+        rates = rows.get(f"{arm}_rate", pd.Series(np.nan, rows.index))
+        columns[arm.capitalize()] = [*(fmt.number(rate, 3) for rate in rates), *blanks]
+    for one in sorted((part, other), key=lambda one: one.test.measure.is_ratio):
+        effects = [one.test.effect(node - 1 if node else None, gamma) for node in rows.index]
+        contrasts = one.test.splits.estimates(gamma, splits)
+        scale = Scale(one)
+        columns[scale.heading] = [
+            *(
+                scale.with_interval(effect) if effect["n_sets"] else fmt.MISSING
+                for effect in effects
+            ),
+            *map(scale.with_interval, contrasts.to_dict("records")),
+        ]
+    notes = ["The rates are not adjusted."] if part.matches.adjustment else []
+    if splits:
+        notes.append(
+            "A row that sets one subgroup against another has the difference of the differences, "
+            "and the ratio of the ratios."
         )
-    return _of_subgroups(part, caption, columns, notes)
-
-
-def _of_subgroups(
-    part: Part, caption: str, columns: dict[str, list[str]], notes: list[str]
-) -> PrintedTable:
-    sizes = part.rows["n_sets"].tolist()
-    # The overall row would repeat a planned subgroup that holds every set.
-    first = int(part.tree is None and sizes[0] in sizes[1:])
-    shown = {name: entries[first:] for name, entries in columns.items()}
-    return PrintedTable("subgroups", caption, shown, part.rows["depth"].tolist()[first:], notes)
-
-
-def _rates(part: Part) -> PrintedTable:
-    rows = part.rows
-    decimals = min(max(words.effect_decimals(part), 3), 6)
-    columns = {
-        "Subgroup": _labels(part),
-        "Treated": [fmt.number(rate, decimals) for rate in rows["treated_rate"]],
-        "Control": [fmt.number(rate, decimals) for rate in rows["control_rate"]],
-        "Odds ratio": [fmt.number(ratio, 2) for ratio in rows["odds_ratio"]],
-    }
-    notes = ["The odds ratio is that of the two rates, not the conditional one within sets."]
-    if not rows["odds_ratio"].between(0, float("inf"), inclusive="neither").all():
-        notes.append("It is 0, ∞ or undefined (–) where an arm has no events, or only events.")
-    caption = "Event rates" + (f" in half {part.half}" if part.half else "")
-    return _of_subgroups(part, caption, columns, notes)
+    caption = (
+        f"Both scales{f' in half {part.half}' if part.half else ''}, with {Scale(part).percent} "
+        "intervals"
+    )
+    return PrintedTable("subgroups", caption, columns, [*rows["depth"], *[0] * len(splits)], notes)
 
 
 def _scan(result: Result) -> PrintedTable:
@@ -140,8 +203,8 @@ def _features(features: pd.DataFrame, n_halves: int) -> PrintedTable:
         counts = features[name] * n_halves
         columns[name.capitalize()] = [f"{count:.0f} of {n_halves}" for count in counts]
     note = (
-        "Used: the halves whose tree split on it. Confirmed: those whose test rejected, and found "
-        "the two sides of such a split to differ. These counts describe the runs; they are not "
+        "Used: the halves whose tree split on it. Confirmed: those in which such a split was "
+        "confirmed. These counts describe the runs; they are not "
         "tests of a covariate."
     )
     return PrintedTable("features", "Covariates that the trees split on", columns, notes=[note])

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from effmod.report import _format as fmt
 from effmod.report import _words as words
 from effmod.report._context import Context
+from effmod.report._finding import finding
 from effmod.report._result import Result
 from effmod.report._tables import PrintedTable, tables
 
@@ -20,7 +21,7 @@ _MAX_INDENT = 8
 def as_text(result: Result, context: Context) -> str:
     heading = wrap(words.title(result, context))
     blocks = [[*heading, "=" * max(map(columns_of, heading))]]
-    blocks += [wrap(paragraph) for paragraph in words.finding(result, context)]
+    blocks += [wrap(paragraph) for paragraph in finding(result, context)]
     blocks += [list(table_lines(table)) for table in tables(result, context)]
     blocks.append([line for fact in words.facts(result) for line in wrap(fact, hang="  ")])
     if notes := words.notes(result, context):

@@ -11,9 +11,9 @@ from scipy.stats import binomtest
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.parallel import delayed
 
-from effmod._progress import progress
+from effmod._parallel import run_jobs
 from effmod.data._arguments import check_whole, fill_in, resolve_seed
 from effmod.data._errors import InputError, SmallSubgroupWarning
 from effmod.simulation._designs import make_design
@@ -62,11 +62,9 @@ def simulate_power(
     draw = make_design(design) if isinstance(design, str) else design
     if not callable(draw):
         raise InputError("design must be a name, or a function of a NumPy generator.")
-    runs = Parallel(n_jobs=n_jobs, return_as="generator")(
-        delayed(_replicate)(estimator, draw, seed, index) for index in range(n_replications)
-    )
+    jobs = (delayed(_replicate)(estimator, draw, seed, index) for index in range(n_replications))
     rejections, used = 0, Counter[str]()
-    for rejected, shares in progress(runs, "Simulating", total=n_replications):
+    for rejected, shares in run_jobs(jobs, n_jobs, "Simulating", n_replications):
         rejections += rejected
         used.update(shares)
     power = rejections / n_replications

@@ -96,7 +96,8 @@ def test_both_forms_give_the_same_result(kind):
     expected = fit(X, y, DISCOVERERS[kind])
     rows, outcomes, design = people(X, y)
     rows["age"] += np.where(design["treatment"], -4, 4)
-    model = pickle.loads(pickle.dumps(fit(rows, outcomes, DISCOVERERS[kind], **design)))
+    model = SubgroupDiscovery(DISCOVERERS[kind], adjust=None, random_state=0)
+    model = pickle.loads(pickle.dumps(model.fit(rows, outcomes, **design)))
     sets = design["matched_set"]
     assert (model.tree_, model.pvalue_, model.n_sets_) == (expected.tree_, expected.pvalue_, 600)
     assert sorted(sets[model.holdout_index_]) == sorted([*expected.holdout_index_] * 2)
@@ -209,7 +210,7 @@ def test_auto_scores_do_not_depend_on_the_split():
     X, y = pairs()
     y = np.sign(y)
     y[fit(X, y).discovery_index_[0]] = 2
-    assert fit(X, y).test_.scores_ == "wilcoxon"
+    assert fit(X, y).effect_ == "difference"
 
 
 def test_sets_of_mixed_sizes_and_unmatched_rows():

@@ -23,6 +23,7 @@ from effmod import (
     SubgroupDiscovery,
     SubgroupTree,
     SubmaxTest,
+    SubmaxTree,
 )
 
 pytestmark = [
@@ -37,7 +38,7 @@ SMALL = {"min_sets_leaf": 2, "max_leaves": 3, "random_state": 0}
 class ThresholdedSubmaxTest(SubmaxTest):
     """Turns the checks' X into 0/1 columns, so that they reach the rest of `fit`."""
 
-    def fit(self, X, y, *, treatment=None, matched_set=None):
+    def fit(self, X, y, *, treatment=None, matched_set=None, baseline=None, event=None):
         if sparse.issparse(X):
             X = (X.tocsr() > 0.7).asformat(X.format)
         elif isinstance(X, pd.DataFrame):
@@ -77,6 +78,7 @@ ESTIMATORS = [
         CausalTreeDiscoverer(**SMALL), splitter=HonestSplit(discovery_size=0.5), random_state=0
     ),
     CrossFitDiscovery(CausalTreeDiscoverer(**SMALL), random_state=0),
+    SubmaxTree(min_sets_leaf=2, max_leaves=3),
     SubmaxTest(),
     ThresholdedSubmaxTest(),
     OptimalMatcher(),

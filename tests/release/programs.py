@@ -64,10 +64,10 @@ def _seen(model):
 
 
 def _planned(outcomes, **settings):
-    def program():
+    def program(**later):
         rng, X, old = _draws()
         subgroups = effmod.FactorSubgroups().fit_transform(X[["old"]])
-        test = effmod.SubmaxTest(**settings).fit(subgroups, outcomes(rng, old))
+        test = effmod.SubmaxTest(**settings, **later).fit(subgroups, outcomes(rng, old))
         seen = _seen(test) | {"product": test.truncated_product_test([1, 1.5])}
         return seen | ({"closed": test.closed_test()} if test.null == "no_effect" else {})
 

@@ -37,6 +37,19 @@ def test_a_program_sees_what_it_saw(name):
     assert differences(expected, programs.run(name)) == {}
 
 
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("counts", {"effect": "shift"}),
+        ("matched", {"adjust": None}),
+        ("discover", {"extra": "--no-adjust"}),
+    ],
+)
+def test_the_old_figures_can_still_be_had(name, settings):
+    expected = RELEASED[name] | CORRECTIONS["Claims about one subgroup"].get(name, {})
+    assert differences(expected, programs.run(name, **settings)) == {}
+
+
 def test_names_arguments_and_flags_still_work():
     now = programs.interface()
     for name, arguments in RELEASED["interface"].items():

@@ -15,6 +15,7 @@ from effmod import (
     SubgroupDiscovery,
     SubgroupTree,
     SubmaxTest,
+    SubmaxTree,
     balance_table,
 )
 
@@ -29,6 +30,7 @@ NOISE = _rng.normal(size=N)
 MODIFIED = NOISE + 1.5 * OLD
 TRIPLES = np.c_[MODIFIED, _rng.normal(size=(N, 2))]
 EVENTS = (_rng.random((N, 3)) < np.c_[0.2 + 0.6 * OLD, np.full((N, 2), 0.2)]).astype(int)
+TIMES = _rng.exponential(np.c_[1 + 4 * OLD, np.ones(N)])
 
 
 def _planned(y=MODIFIED, X=GROUPS, **settings):
@@ -72,6 +74,17 @@ _MAKERS = {
     "all_equal": _planned(np.full(N, 2.5)),
     "unbounded": _planned(MODIFIED[:60], GROUPS[:60], gamma=100),
     "awkward": _awkward,
+    "difference": _planned(effect="difference"),
+    "ratio": _planned(EVENTS[:, :2], effect="ratio"),
+    "no_control_events": _planned(EVENTS[:, :2] * np.c_[np.ones(N), ~OLD], effect="ratio"),
+    "odds_ratio": _planned(EVENTS, effect="odds_ratio", null="no_effect"),
+    "hazard_ratio": lambda: SubmaxTest().fit(GROUPS, TIMES.clip(max=2), event=TIMES < 2),
+    "restricted_mean": lambda: SubmaxTree(effect="restricted_mean", horizon=1.5).fit(
+        COVARIATES, TIMES.clip(max=2), event=TIMES < 2
+    ),
+    "submax_tree": lambda: SubmaxTree().fit(COVARIATES, MODIFIED),
+    "unsplit_tree": lambda: SubmaxTree().fit(COVARIATES, NOISE),
+    "bare_submax_tree": lambda: SubmaxTree().fit(np.ones((N, 1)), NOISE),
     "tree": lambda: SubgroupDiscovery(random_state=0).fit(COVARIATES, MODIFIED),
     "bare": lambda: SubgroupDiscovery(random_state=0).fit(np.ones((N, 1)), NOISE),
     "empty_leaf": _empty_leaf,

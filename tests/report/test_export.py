@@ -25,7 +25,7 @@ def test_csv_has_no_live_formula_and_reads_back(tmp_path):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_every_table_can_be_exported(name, tmp_path):
-    found = summary(name).with_context(**matching())
+    found = fit(name).summary(full=True).with_context(**matching())
     for key, table in found.tables.items():
         found.to_csv(tmp_path / "table.csv", table=key)
         header, *rows = (tmp_path / "table.csv").read_text(encoding="utf-8").splitlines()

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from effmod.report import _format as fmt
+from effmod.report._finding import amplification
 from effmod.report._result import bracket
-from effmod.report._words import amplification
 
 SENSITIVITY_VALUES = st.integers(10_001, 20_000) | st.integers(10_001, 10**10)
 

@@ -54,7 +54,7 @@ def test_citations_are_numbered_in_order_and_all_listed(name):
         ("planned", "Wilcoxon signed ranks", "separable"),
         ("nothing", "assumed no hidden bias", "amplification"),
         ("biased", "allowed for Γ = 1.2", "assumed no hidden bias"),
-        ("whole_line", "No claims were made about single subgroups", "added to the p-value"),
+        ("whole_line", "taken over all τ", "added to the p-value"),
         ("less", "against a smaller effect", "either direction"),
         ("profile", "effmod's own large-sample extension", "added to the p-value"),
         ("profile", "taken over all τ", "only in the direction"),
@@ -123,7 +123,9 @@ def test_an_econml_discoverer_is_named_with_its_version():
 
 
 def test_a_calibration_that_gave_way_is_not_claimed():
-    test = SubmaxTest(calibration="profile").fit(GROUPS, np.where(OLD, 3, 0) * EVENTS[:, 0])
+    test = SubmaxTest(effect="shift", calibration="profile").fit(
+        GROUPS, np.where(OLD, 3, 0) * EVENTS[:, 0]
+    )
     assert test.calibration_ == "bound"
     assert "profile" not in paragraph(test.summary())
 
@@ -152,5 +154,5 @@ def test_matching_is_described_only_where_it_is_known():
 def test_a_critical_value_raised_for_ties_is_mentioned():
     X, rng = np.eye(2)[np.arange(2000) % 2], np.random.default_rng(0)
     counts, smooth = rng.poisson([0.6, 0.5], (2000, 2)), rng.normal(size=2000)
-    assert "was raised" in paragraph(SubmaxTest().fit(X, counts).summary())
+    assert "was raised" in paragraph(SubmaxTest(effect="shift").fit(X, counts).summary())
     assert "was raised" not in paragraph(SubmaxTest().fit(X, smooth).summary())

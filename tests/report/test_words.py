@@ -54,26 +54,29 @@ def test_every_sensitivity_value_is_amplified(name):
 @pytest.mark.parametrize(
     ("name", "said", "unsaid"),
     [
-        ("planned", "differs between subgroups, assuming no hidden bias", "given in advance"),
-        ("planned", "A claim about one subgroup may withstand less", "Seed"),
+        (
+            "planned",
+            "differs between subgroups, measured as the typical shift and",
+            "given in advance",
+        ),
+        ("planned", "Allowing for all the subgroups, it is positive for", "Seed"),
         ("planned", "The p-value is at its floor", "extension"),
         ("profile", "effmod's own large-sample extension", "floor"),
         ("nothing", "does not show that the effect is the same for everyone", "no difference"),
         ("biased", "hidden bias of up to Γ = 1.2 (p-value bound", "assuming no hidden bias"),
         ("too_biased", "The test does reject, but only up to", "Confirmed"),
-        ("whole_line", "no claim is made about any single subgroup", "confirmed"),
+        ("whole_line", "The typical shift is 1.53 lower for", "floor"),
         ("less", "is smaller in some subgroup than overall", "larger,"),
-        ("less", "not shown to depart from a common effect in the tested direction", "differs"),
-        ("no_effect", "does not say whether the effect differs", "common effect"),
-        ("no_effect", 'the effect is positive for "old"', '"young"'),
-        ("no_effect_nothing", "does not show that there is no effect", "confirmed"),
+        ("no_effect", "of a positive effect of the treatment in at least", "common effect"),
+        ("no_effect", 'it is positive for "old" up to', 'positive for "young"'),
+        ("no_effect_nothing", "does not show that there is no effect", "it is positive"),
         ("binary", "Effects are risk differences", "typical shifts"),
         ("ragged", "-∞ to ∞", "nan"),
         ("bare", "nothing was tested (p = 1). This is not evidence that", "Sensitivity"),
         ("bare_cross_fit", "nothing was tested (p = 1)", "Confirmed"),
         ("tree", "600 matched sets: 150 for discovery and 450 held out", "half"),
         ("cross_fit", "level 0.025", "first split"),
-        ("repeated", "Confirmed in the first split", "held out"),
+        ("repeated", "The splits are those of the first repeat", "held out"),
     ],
 )
 def test_each_situation_has_its_words(name, said, unsaid):
@@ -84,7 +87,7 @@ def test_each_situation_has_its_words(name, said, unsaid):
 
 def test_confirmed_subgroups_are_named_with_their_direction_and_estimate():
     old, young = fit("planned").subgroup_table()["estimate"]
-    expected = f'is larger for "old" ({old:.2f}); it is smaller for "young" ({young:.2f})'
+    expected = f'is {old - young:.2f} lower for "young" ({young:.2f}) than for "old" ({old:.2f})'
     assert expected in summary("planned").finding
 
 
@@ -161,7 +164,7 @@ def test_context_is_added_to_a_copy():
     for part in ("effect of training on pay", "- One. - Two. - Matched", "effmod demo"):
         assert part in text
         assert part not in flat(plain)
-    assert list(named.tables) == ["subgroups", "scan", "balance"]
+    assert list(named.tables) == ["subgroups", "scan", "balance", "splits"]
 
 
 def test_the_scan_has_the_given_gammas_and_tables_are_copies():

@@ -2,20 +2,22 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from effmod._progress import progress
-from effmod.data._types import Ints
+from effmod.data._sets import MatchedSets
 from effmod.inference.claims._closed import adjusted_pvalues
-from effmod.inference.claims._table import effect, subgroup_table
-from effmod.inference.effects._scores import Scoring
+from effmod.inference.claims._departures import Departures
+from effmod.inference.claims._groups import Alone, Groups
+from effmod.inference.claims._presence import Presence
+from effmod.inference.claims._splits import Comparison, Splits
+from effmod.inference.claims._table import effect, shows_rates, subgroup_table
+from effmod.inference.effects._measure import Measure
 from effmod.inference.search._analysis import Analysis
-from effmod.inference.search._intervals import estimate
 from effmod.inference.search._settings import Settings
-from effmod.inference.search._subgroups import Subgroups
 from effmod.inference.search._verdict import Verdict, sensitivity_value
 
 
@@ -29,18 +31,29 @@ class Lazy:
 @dataclass(frozen=True, eq=False)
 class Tested(Lazy):
     analysis: Analysis
+    #: The sets as they came, before the measure prepared them.
+    given: MatchedSets
+    comparisons: tuple[Comparison, ...]
+
+    def decide(self, gamma: float) -> Verdict:
+        """The overall test."""
+        return self.analysis.test(gamma)
 
     @cached_property
     def verdict(self) -> Verdict:
-        return self.analysis.test(float(self.settings.gamma))
+        return self.decide(self.gamma)
+
+    @property
+    def gamma(self) -> float:
+        return float(self.settings.gamma)
 
     @property
     def settings(self) -> Settings:
         return self.analysis.settings
 
     @property
-    def scoring(self) -> Scoring:
-        return self.analysis.scoring
+    def measure(self) -> Measure:
+        return self.analysis.measure
 
     @property
     def n_sets(self) -> int:
@@ -57,27 +70,66 @@ class Tested(Lazy):
 
     @cached_property
     def sensitivity_value(self) -> float:
-        return sensitivity_value(lambda gamma: self.analysis.test(gamma).margin, self.n_sets)
+        return sensitivity_value(lambda gamma: self.decide(gamma).margin, self.n_sets)
+
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.analysis)
+
+    @cached_property
+    def departures(self) -> Departures:
+        return Departures(self.groups)
+
+    @cached_property
+    def presence(self) -> Presence:
+        return Presence(self.groups)
+
+    @cached_property
+    def splits(self) -> Splits:
+        return Splits(self.groups, self.comparisons)
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        return subgroup_table(self.analysis, float(self.settings.gamma))
+        return self.table_at(self.gamma)
+
+    def table_at(self, gamma: float) -> pd.DataFrame:
+        return subgroup_table(self.groups, self.departures, self.presence, gamma)
 
     def scan(self, gammas: list[float]) -> pd.DataFrame:
-        verdicts = map(self.analysis.test, progress(gammas, description="Scanning Γ"))
+        verdicts = map(self.decide, progress(gammas, description="Scanning Γ"))
+        reported = self.measure.reported
         return pd.DataFrame(
-            [(v.statistic, v.critical_value, v.pvalue, v.reject, v.point.tau) for v in verdicts],
+            [
+                (v.statistic, v.critical_value, v.pvalue, v.reject, reported(v.point.tau))
+                for v in verdicts
+            ],
             index=pd.Index(gammas, name="gamma", dtype=float),
             columns=["statistic", "critical_value", "pvalue", "reject", "tau"],
         )
 
-    def overall(self, gamma: float) -> pd.Series:
-        return pd.Series(
-            effect(self.analysis, self.analysis.sets, gamma), name="overall", dtype=float
+    def effect(self, row: int | None, gamma: float) -> dict[str, float]:
+        """The estimates and the interval for a subgroup, or for all the sets."""
+        return effect(
+            self.groups.alone(row), gamma, self.settings.alpha, shows_rates(self.analysis)
+        )
+
+    @cached_property
+    def unadjusted(self) -> dict[str, float] | None:
+        """The overall effect without the baseline, if there is one."""
+        if self.given.baseline is None:
+            return None
+        sets = self.measure.prepare(replace(self.given, baseline=None))
+        return effect(Alone(self.measure, sets), self.gamma, self.settings.alpha, False)
+
+    def on_scale(self, measure: Measure, sets: MatchedSets) -> Self:
+        """The same subgroups and settings, with another measure of these sets' outcomes."""
+        old = self.analysis
+        return replace(
+            self, analysis=Analysis.of(measure.prepare(sets), old.subgroups, measure, old.settings)
         )
 
     def closed(self, gamma: float) -> pd.DataFrame:
-        adjusted = adjusted_pvalues(self.analysis, gamma)
+        adjusted = adjusted_pvalues(self.groups, gamma)
         columns = {"reject": adjusted <= self.settings.alpha, "adjusted_pvalue": adjusted}
         return pd.DataFrame(columns, index=self.names)
 
@@ -86,27 +138,7 @@ class Tested(Lazy):
         rows, sets = np.nonzero((subgroups.comparisons > 0)[:, subgroups.cells])
         columns = {
             "subgroup": pd.Categorical.from_codes(rows, pd.Index(subgroups.names)),
-            "difference": analysis.sets.differences()[sets],
+            "difference": self.measure.differences(analysis.sets)[sets],
             "score": analysis.statistic.set_scores(self.verdict.point.tau)[sets],
         }
         return pd.DataFrame(columns)
-
-    def estimate(self, row: int | None) -> float:
-        """The effect in a subgroup, or in all the sets, with no hidden bias."""
-        sets = self.analysis.sets
-        sets = sets if row is None else sets.take(self.analysis.subgroups.sets_in(row))
-        return estimate(self.scoring.pooled(sets))
-
-    def differ(self, rows: Ints) -> bool:
-        """Whether the effects in some subgroups differ from one another, on their sets alone."""
-        analysis = self.analysis
-        members = (analysis.subgroups.comparisons[rows] > 0)[:, analysis.subgroups.cells].T
-        inside = np.flatnonzero(members.any(axis=1))
-        if not members.any(axis=0).all():
-            return False
-        subgroups = Subgroups.of(members[inside], [str(row) for row in rows])
-        settings = replace(
-            self.settings, null="constant_effect", alternative="two-sided", ci_alpha=0.0
-        )
-        within = Analysis.of(analysis.sets.take(inside), subgroups, self.scoring, settings)
-        return within.test(float(settings.gamma)).reject

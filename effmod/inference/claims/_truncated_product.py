@@ -55,8 +55,8 @@ def combined_cells(analysis: Analysis, gammas: list[float], truncation: float) -
     """Each cell's bound on the p-value for no effect, and their truncated product."""
     subgroups, sides = analysis.subgroups, list(analysis.settings.sides)
     tested = subgroups.in_scope | (not subgroups.names)
-    scoring = analysis.scoring.for_no_effect()
-    statistic = scoring.statistic(analysis.sets, subgroups.cells, tested, analysis.axis)
+    measure = analysis.measure.for_no_effect()
+    statistic = measure.statistic(analysis.sets, subgroups.cells, tested, analysis.axis)
     rows = []
     for gamma in gammas:
         value, mean, variance = (part[sides][:, tested] for part in statistic.moments(0.0, gamma))

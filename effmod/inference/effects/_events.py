@@ -33,10 +33,12 @@ def as_events(sets: MatchedSets) -> MatchedSets:
         )
     if step == 0 or has_binary_outcomes(sets):
         return sets
-    if _has_two_values(sets):
+    if has_two_values(sets):
         low, high = sets.values.min(), sets.values.max()
         note = f"The outcome is {low:g} or {high:g}; {high:g} counts as the event."
-        return replace(sets, values=1.0 * (sets.values == high), notes=(*sets.notes, note))
+        baseline = None if sets.baseline is None else sets.baseline / (high - low)
+        events = 1.0 * (sets.values == high)
+        return replace(sets, values=events, baseline=baseline, notes=(*sets.notes, note))
     if step == 1:
         return sets
     values = np.zeros(len(sets.values))
@@ -45,7 +47,7 @@ def as_events(sets: MatchedSets) -> MatchedSets:
     return replace(sets, values=values, has_outcomes=False, notes=(*sets.notes, note))
 
 
-def _has_two_values(sets: MatchedSets) -> bool:
+def has_two_values(sets: MatchedSets) -> bool:
     values = sets.values
     return sets.has_outcomes and bool(((values == values.min()) | (values == values.max())).all())
 
@@ -53,7 +55,7 @@ def _has_two_values(sets: MatchedSets) -> bool:
 def _step(sets: MatchedSets) -> float | None:
     """The one amount by which members of a set ever differ; None if there are several."""
     if not sets.all_pairs:
-        return float(np.ptp(sets.values)) if _has_two_values(sets) else None
+        return float(np.ptp(sets.values)) if has_two_values(sets) else None
     sizes = np.abs(sets.differences())
     step = float(sizes.max())
     return step if ((sizes == 0) | (sizes == step)).all() else None

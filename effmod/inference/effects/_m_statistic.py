@@ -62,9 +62,15 @@ class MStatistic(CellStatistic):
     """
 
     def __init__(
-        self, sets: MatchedSets, cells: Ints, in_scope: Bools, axis: Axis, psi: Psi
+        self,
+        sets: MatchedSets,
+        cells: Ints,
+        in_scope: Bools,
+        axis: Axis,
+        psi: Psi,
+        empirical: bool = False,
     ) -> None:
-        self.axis = axis
+        self.axis, self._empirical = axis, empirical
         self._sets, self._cells, self._n_cells, self._psi = sets, cells, len(in_scope), psi
         # Every set is measured from its lone member, and flipped where that is a control.
         # Then a member's lead is a treated-minus-control difference, and τ is taken from it.
@@ -126,7 +132,23 @@ class MStatistic(CellStatistic):
                 bounds[0, side, index], bounds[1, side, index] = separable_bound(rising, gamma)
         total = self._sum(scores[self._sets.offsets[:-1]])
         mean, variance = np.array([[self._sum(side) for side in kind] for kind in bounds])
+        if self._empirical:
+            variance *= np.maximum(self.variance_ratios(scores), 1.0)
         return Moments(np.array([total, -total]), mean, variance)
+
+    def variance_ratios(self, scores: Floats) -> Floats:
+        """Each cell's variance between sets over its permutation variance, with no hidden bias.
+
+        It is above 1 where treatment widens the spread: the treated member is then the odd one.
+        """
+        starts, counts = self._sets.offsets[:-1], self._sum(np.ones(self._sets.n_sets))
+        lone = scores[starts]
+        between = self._sum((lone - (self._sum(lone) / counts)[self._cells]) ** 2)
+        within = self._sum(np.add.reduceat(scores**2, starts) / self._sets.sizes)
+        return np.divide(between, within, out=np.ones(len(counts)), where=within > 0)
+
+    def sizes(self, tau: float) -> Floats:
+        return self._sum(1 - 1 / self._sets.sizes)
 
     def is_monotone(self, value: float, moments: Moments, gamma: float) -> bool:
         # Σd / √Σd² is monotone in a shift of d, by the Cauchy-Schwarz inequality.

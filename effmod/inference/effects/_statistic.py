@@ -105,6 +105,13 @@ class CellStatistic(ABC):
         """Up to `count` values of τ in a range at which the moments may jump or bend."""
         return np.empty(0)
 
+    def sizes(self, tau: float) -> Floats:
+        """What each cell's variance is in proportion to, if all have one spread.
+
+        Only the statistics of a measure that `sees_outliers` need to say.
+        """
+        raise NotImplementedError
+
     def known_slopes(self) -> Floats | None:
         """How fast each cell's value falls with τ, where that is known exactly."""
         return None

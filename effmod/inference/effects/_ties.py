@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from effmod.data._types import Floats, Ints
+from effmod.data._sets import MatchedSets
+from effmod.data._types import Bools, Floats, Ints
 
 
 def distinct_values(values: Floats, tolerance: float) -> tuple[Floats, Ints]:
@@ -23,3 +24,12 @@ def commonest(values: Floats, counts: Ints, low: float, high: float, count: int)
     sure, tied = values[counts > cutoff], values[counts == cutoff]
     spread = np.linspace(0, len(tied), count - len(sure) + 2)[1:-1].astype(int)
     return np.concatenate([sure, tied[spread]])
+
+
+def varying(sets: MatchedSets, tau: float, tolerance: float) -> Bools:
+    """The sets whose members differ once τ is taken from the treated."""
+    if sets.all_pairs:
+        return np.abs(sets.differences() - tau) > tolerance
+    starts, adjusted = sets.offsets[:-1], sets.values.copy()
+    adjusted[starts] -= np.where(sets.lone_treated, tau, -tau)
+    return np.maximum.reduceat(adjusted, starts) - np.minimum.reduceat(adjusted, starts) > tolerance

@@ -86,6 +86,11 @@ def max_of_deviates(comparisons: ArrayLike, variances: ArrayLike) -> MaxNormal:
     return MaxNormal(partial(_any_of, tails, n_alone), np.ones(len(family)))
 
 
+def max_of_independent(count: int) -> MaxNormal:
+    """Šidák's bound, which also holds for deviates that are positively correlated."""
+    return MaxNormal(partial(_any_of, [], max(count, 1)), np.ones(max(count, 1)))
+
+
 def max_of_contrasts(
     comparisons: ArrayLike, variances: ArrayLike, slopes: ArrayLike, raised: Bools | None = None
 ) -> MaxNormal:

@@ -7,7 +7,7 @@ import numpy as np
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools, Floats, Ints
 from effmod.inference.effects._bounds import evidence, is_blank, signed_deviates, strongest
-from effmod.inference.effects._scores import Scoring
+from effmod.inference.effects._measure import Measure
 from effmod.inference.effects._statistic import Axis, CellStatistic
 from effmod.inference.normal._max_normal import MOST_CONTRASTED, max_of_contrasts, max_of_deviates
 from effmod.inference.search._intervals import confidence_interval
@@ -30,7 +30,7 @@ class Analysis:
 
     sets: MatchedSets
     subgroups: Subgroups
-    scoring: Scoring
+    measure: Measure
     settings: Settings
     axis: Axis
     #: The statistic by cell, and (under a constant effect) on all the sets as one cell.
@@ -47,16 +47,16 @@ class Analysis:
         cls,
         sets: MatchedSets,
         subgroups: Subgroups,
-        scoring: Scoring,
+        measure: Measure,
         settings: Settings,
         raised: Bools | None = None,
     ) -> "Analysis":
-        axis = scoring.axis(sets)
-        tested = scoring if settings.constant_effect else scoring.for_no_effect()
+        axis = measure.axis(sets)
+        tested = measure if settings.constant_effect else measure.for_no_effect()
         statistic = tested.statistic(sets, subgroups.cells, subgroups.in_scope, axis)
-        pooled = scoring.pooled(sets, axis) if settings.constant_effect else None
+        pooled = measure.pooled(sets, axis) if settings.constant_effect else None
         analysis = cls(
-            sets, subgroups, scoring, settings, axis, statistic, pooled, subgroups.count()
+            sets, subgroups, measure, settings, axis, statistic, pooled, subgroups.count()
         )
         if settings.calibration == "profile" and analysis.profile_obstacle() is None:
             slopes = cell_slopes(statistic, subgroups.comparisons)
@@ -82,7 +82,7 @@ class Analysis:
 
     def searched(self, gamma: float) -> tuple[float, float]:
         """The values of τ over which the global test searches."""
-        line = (-self.widest_effect, self.widest_effect)
+        line = (-self.measure.widest, self.measure.widest)
         return self.interval(gamma) if self.slopes is None else line
 
     def test(self, gamma: float) -> Verdict:
@@ -133,25 +133,21 @@ class Analysis:
     def _inside_jump(
         self, search: Search, best: Point, around: list[Point]
     ) -> list[tuple[float, Floats]]:
-        """The same for a τ inside a jump of the deviates. A risk difference cannot lie there."""
-        if not around or self.pooled is None or self.scoring.name == "binary":
+        """The same for a τ inside a jump of the deviates. An average cannot lie there."""
+        if not around or self.pooled is None or self.measure.kind in ("binary", "residual"):
             return []
         most = ceiling(search, around, self.pooled, self.settings.ci_alpha)
         sides = self.settings.sides if most < best.value else ()
         return [(most, point.moments.variance[side]) for point in around for side in sides]
 
-    @property
-    def widest_effect(self) -> float:
-        return 1.0 if self.scoring.name == "binary" else np.inf
-
     def profile(self, taus: Floats, gamma: float) -> Floats:
         """The (τ, subgroup) signed deviates."""
         comparisons, sides = self.subgroups.comparisons, self.settings.sides
         statistic = self.statistic
-        if self.scoring.name == "binary" and not self.settings.constant_effect:
+        if self.measure.kind == "binary" and not self.settings.constant_effect:
             # McNemar's scores know only τ = 0; other values are risk differences.
             scope = self.subgroups.in_scope
-            statistic = self.scoring.statistic(self.sets, self.subgroups.cells, scope, self.axis)
+            statistic = self.measure.statistic(self.sets, self.subgroups.cells, scope, self.axis)
         deviates = np.empty((len(taus), len(comparisons)))
         for row, tau in zip(deviates, taus.tolist(), strict=True):
             moments = (statistic if tau else self.statistic).moments(tau, gamma)

@@ -8,7 +8,8 @@ from effmod.inference.effects._statistic import CellStatistic
 from effmod.inference.search._crossing import crossing
 
 
-def _deviate(moments: Moments, side: int) -> float:
+def deviate_of(moments: Moments, side: int) -> float:
+    """The evidence on one side, for a statistic of one cell."""
     variance = moments.variance[side, 0]
     excess = moments.value[side, 0] - moments.mean[side, 0]
     return float(excess / variance**0.5) if variance > 0 else 0.0
@@ -25,17 +26,24 @@ def confidence_interval(
     if level == 0:
         return -statistic.unbounded, statistic.unbounded
     z = -float(ndtri(level / 2))
-    low = crossing(statistic, lambda moments: _deviate(moments, GREATER) - z, gamma)
-    high = crossing(statistic, lambda moments: z - _deviate(moments, LESS), gamma)
-    return _limited(statistic, min(low, high)), _limited(statistic, max(low, high))
+    low, high = (limit(statistic, gamma, side, z) for side in (GREATER, LESS))
+    return min(low, high), max(low, high)
+
+
+def limit(statistic: CellStatistic, gamma: float, side: int, z: float) -> float:
+    """The τ at which one side's deviate is z: a lower limit for GREATER, an upper for LESS."""
+    sign = 1 if side == GREATER else -1
+    return _limited(
+        statistic, crossing(statistic, lambda m: sign * (deviate_of(m, side) - z), gamma)
+    )
 
 
 def share_accepted(
     statistic: CellStatistic, end: float, beyond: float, side: int, gamma: float, level: float
 ) -> float:
     """How much of the jump from an interval's end to the plateau beyond it that test accepts."""
-    first = _deviate(statistic.moments(end, gamma), side)
-    last = _deviate(statistic.plateau(beyond, gamma).moments, side)
+    first = deviate_of(statistic.moments(end, gamma), side)
+    last = deviate_of(statistic.plateau(beyond, gamma).moments, side)
     z = -float(ndtri(level / 2))
     return 1.0 if last <= z else 0.0 if first >= z else (z - first) / (last - first)
 
@@ -50,7 +58,7 @@ def estimate(statistic: CellStatistic, gamma: float = 1.0, side: int = GREATER) 
     if gamma == 1 and known is not None:
         return known
     sign = 1 if side == GREATER else -1
-    first = crossing(statistic, lambda moments: sign * _deviate(moments, side) - 1e-12, gamma)
-    last = crossing(statistic, lambda moments: sign * _deviate(moments, side) + 1e-12, gamma)
+    first = crossing(statistic, lambda moments: sign * deviate_of(moments, side) - 1e-12, gamma)
+    last = crossing(statistic, lambda moments: sign * deviate_of(moments, side) + 1e-12, gamma)
     finite = [tau for tau in (first, last) if np.isfinite(tau)]
     return statistic.axis.tidy(sum(finite) / len(finite)) if finite else _limited(statistic, first)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from effmod.data._errors import InputError
+from effmod.data._errors import InputError, check_choice
 from effmod.inference.effects._bounds import SIDES
 
 MAX_GAMMA = 1e6
@@ -42,11 +42,6 @@ class Settings:
     @property
     def sides(self) -> tuple[int, ...]:
         return SIDES[self.alternative]
-
-
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {choices}; got {value!r}.")
 
 
 def checked_gamma(gamma: Any) -> float:

@@ -58,10 +58,6 @@ class Subgroups:
     def sets_in(self, row: int) -> Ints:
         return np.flatnonzero((self.comparisons[row] > 0)[self.cells])
 
-    def within(self, row: int) -> Ints:
-        """The subgroup and all those that lie inside it."""
-        return np.flatnonzero(self.comparisons @ (1 - self.comparisons[row]) == 0)
-
     def cell_names(self) -> list[str]:
         """A cell takes the name of a subgroup that equals it, or else a number."""
         names = [f"cell {cell + 1}" for cell in range(self.n_cells)]

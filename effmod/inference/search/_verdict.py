@@ -90,7 +90,7 @@ def sensitivity_value(margin: Callable[[float], float], n_sets: int) -> float:
 
     def at(gamma: float) -> float:
         if gamma not in known:
-            known[gamma] = margin(gamma)
+            known[gamma] = min(max(margin(gamma), -1e3), 1e3)
         return known[gamma]
 
     if at(1.0) < 0:

@@ -9,7 +9,7 @@ from effmod.data._errors import InputError
 from effmod.inference.effects._amplify import amplify
 from effmod.inference.search._settings import checked_gamma
 from effmod.report import _format as fmt
-from effmod.report import _words as words
+from effmod.report._finding import amplification, shown_sensitivity
 from effmod.report._result import Result, bracket, chosen_gammas, result_of
 from effmod.report.plots._canvas import GREY, INK, PLAIN, SIZE, STRONG, TINT, Canvas, padded
 
@@ -59,7 +59,7 @@ def draw_sensitivity(canvas: Canvas, result: Result, gammas: list[float] | None 
     ax.plot(gammas, pvalues, color=STRONG, lw=2, marker=marker, ms=4, label="p-value bound")
     ax.axhline(alpha, color=INK, linestyle="--", linewidth=1, label=f"Level {fmt.exact(alpha)}")
     if gammas[0] <= value <= gammas[-1]:
-        label = f"Sensitivity value, Γ = {words.shown_sensitivity(result)}"
+        label = f"Sensitivity value, Γ = {shown_sensitivity(result)}"
         ax.axvline(value, color=GREY, linestyle=":", linewidth=1.5, label=label)
     if result.at_floor(pvalues.min()):
         label = f"Floor {fmt.exact(result.floor)} (ci_alpha)"
@@ -126,8 +126,8 @@ def draw_amplification(canvas: Canvas, result: Result, gamma: float | None = Non
         if not 1 < value < math.inf:
             how = "rejects at every Γ tried" if value > 1 else "does not reject above Γ = 1"
             return canvas.message(f"The test {how}: there is nothing to amplify.")
-        gamma, below = float(words.shown_sensitivity(result)), "Smaller bias: the test rejects"
-    strength, delta = words.amplification(gamma)
+        gamma, below = float(shown_sensitivity(result)), "Smaller bias: the test rejects"
+    strength, delta = amplification(gamma)
     top = 1 + 2.5 * (max(strength, delta) - 1)
     # The curve is its own mirror image, so it leaves the square at the top and at the right.
     lambdas = gamma + np.geomspace(amplify(gamma, top)[0] - gamma, top - gamma, 200)

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from effmod.data._errors import InputError
-from effmod.report._part import Part
 from effmod.report._result import Result, result_of
 from effmod.report._text import columns_of, wrap
 
@@ -53,9 +52,9 @@ class Canvas:
         return ax
 
 
-def one_family(model: Any) -> Result:
+def one_family(model: Any, *, full: bool = False) -> Result:
     """The result of an estimator that tested one family of subgroups."""
-    result = result_of(model)
+    result = result_of(model).shown(full=full)
     if result.halves:
         raise InputError(
             "A cross-fit has a tree for each half. Plot one of them, such as model.halves_[0]; "
@@ -109,8 +108,22 @@ def padded(values: Any, share: float = 0.06) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def effect_label(part: Part) -> str:
-    return "Risk difference" if part.test.scoring.name == "binary" else "Effect"
+def effect_axis(ax: "Axes", values: Any, is_ratio: bool) -> tuple[float, float]:
+    """Fit the x axis to some effects, on a log scale for ratios, and return its limits."""
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+    if not is_ratio:
+        ax.set_xlim(limits := padded(values))
+        ax.locator_params(axis="x", nbins=6, min_n_ticks=3)
+        return limits
+    with np.errstate(divide="ignore"):
+        low, high = np.exp(padded(np.log(np.asarray(values, dtype=float))))
+    ax.set(xscale="log", xlim=(low, high))
+    steps = (1, 2, 5) if high < 100 * low else (1,)
+    ax.xaxis.set_major_locator(MaxNLocator(5) if high < 5 * low else LogLocator(subs=steps))
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda ratio, _: f"{ratio:g}"))
+    return low, high
 
 
 class Rows:

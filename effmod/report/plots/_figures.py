@@ -7,14 +7,17 @@ import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
+from effmod.discovery._tested_tree import TestedTree
 from effmod.report._context import Context
 from effmod.report._part import Part
 from effmod.report._result import Result
 from effmod.report.plots._balance import draw_balance
 from effmod.report.plots._bias import draw_amplification, draw_sensitivity
 from effmod.report.plots._canvas import Canvas
+from effmod.report.plots._forest import draw_forest
 from effmod.report.plots._profile import draw_profile
-from effmod.report.plots._subgroups import draw_forest, draw_scores
+from effmod.report.plots._scores import draw_scores, shows_discordance
+from effmod.report.plots._survival import draw_survival
 from effmod.report.plots._tree import draw_tree
 
 if TYPE_CHECKING:
@@ -55,7 +58,7 @@ def figures(result: Result, context: Context) -> list[Figure]:
 def _drawn(result: Result, context: Context) -> Iterator[tuple[str, str, str, "Axes"]]:
     canvas = Canvas(detached=True)
     parts = [part for part in result.parts if len(part.test.names)]
-    for part in parts:
+    for part in parts or result.parts[:1] * (result.analysis == "tree"):
         for title, caption, ax in _subgroups(canvas, part):
             yield "subgroups", title + _in_half(part), caption, ax
     if not result.bare:
@@ -69,7 +72,15 @@ def _drawn(result: Result, context: Context) -> Iterator[tuple[str, str, str, "A
             "value. The test still rejects for those in the shaded area."
         )
         yield "scan", "Amplification", caption, draw_amplification(canvas, result)
-    for part in parts if result.constant_effect else []:
+    if isinstance(result.test, TestedTree) and not result.bare:
+        caption = "The root is split on the covariate that is furthest past its critical value."
+        yield (
+            "scan",
+            "The candidates at the root",
+            caption,
+            draw_profile(canvas, result, result.parts[0]),
+        )
+    for part in parts if result.constant_effect and result.analysis != "tree" else []:
         caption = (
             "The dot is the statistic: the least value over the range of τ that is searched, "
             "where the curve is bold. It is filled where it reaches the critical value."
@@ -86,26 +97,25 @@ def _in_half(part: Part) -> str:
 
 
 def _subgroups(canvas: Canvas, part: Part) -> Iterator[tuple[str, str, "Axes"]]:
-    if part.tree is not None:
-        caption = (
-            "Shaded nodes with a heavy border are confirmed. A thin solid border marks a node that "
-            "is significant only on its own. The others are dashed."
-        )
-        yield "The tree", caption, draw_tree(canvas, part)
-    line, also = "no effect", ""
-    if part.constant_effect:
-        line, also = "the overall effect", " and for error in the overall effect"
+    if part.tree is not None and len(part.shown) > 1:
+        yield "The tree", "The two sides of a confirmed split are shaded.", draw_tree(canvas, part)
     caption = (
-        f"Filled squares are confirmed, and the dashed line marks {line}. An interval may miss "
-        "that line without its subgroup being confirmed: the verdict also allows for the "
-        f"other subgroups{also}."
+        "The two sides of a confirmed difference have filled squares. The dashed line marks the "
+        "overall effect, and the thin one no effect."
     )
     yield "Effects by subgroup", caption, draw_forest(canvas, part)
+    if part.test.given.events is not None:
+        caption = (
+            "Kaplan-Meier curves, not adjusted. A set's controls share the weight of its treated."
+        )
+        yield "Survival by treatment", caption, draw_survival(canvas, part)
+    if part.test.names.empty:
+        return
     title = "Scores by subgroup"
     caption = "The median, quartiles and spread of the scores that the test adds up."
-    if part.test.scoring.name == "wilcoxon":
+    if part.test.measure.kind == "wilcoxon":
         caption += " Ranks run up to the number of sets ranked together, so widths differ."
-    elif part.test.scoring.name == "binary":
+    elif shows_discordance(part):
         title = "Discordant sets by subgroup"
-        caption = "Sets in which the treated and the controls had the same event rate add nothing."
+        caption = "The other sets do not tell the treated from the controls."
     yield title, caption, draw_scores(canvas, part)

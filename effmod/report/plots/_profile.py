@@ -6,11 +6,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from effmod.data._types import Floats
+from effmod.discovery._tested_tree import TestedTree
 from effmod.report import _format as fmt
 from effmod.report._part import Part
 from effmod.report._result import Result, bracket, chosen_gammas
+from effmod.report._scales import Scale
 from effmod.report.plots._bias import legend
-from effmod.report.plots._canvas import GREY, INK, PLAIN, SIZE, STRONG, Canvas, one_family, padded
+from effmod.report.plots._candidates import draw_candidates
+from effmod.report.plots._canvas import (
+    GREY,
+    INK,
+    PLAIN,
+    SIZE,
+    STRONG,
+    Canvas,
+    effect_axis,
+    one_family,
+    padded,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +41,7 @@ def plot_profile(model: Any, gammas: Any = None, *, ax: "Axes | None" = None) ->
     This is Figure 3 of Lee, Small and Dominici. The test rejects at a Γ whose curve stays above
     the critical value wherever τ is searched; elsewhere the curve is faint. A dot marks the
     statistic, and is filled if the test rejects. Under ``null="no_effect"`` only τ = 0 is tested.
+    A `SubmaxTree` has no search over τ, so its plot has each covariate's best deviate at the root.
 
     Parameters
     ----------
@@ -52,10 +66,14 @@ def draw_profile(
     canvas: Canvas, result: Result, part: Part, gammas: list[float] | None = None
 ) -> "Axes":
     test = part.test
+    if isinstance(test, TestedTree):
+        return draw_candidates(canvas, test, gammas or [test.gamma])
     if not len(test.names):
         return canvas.message("The tree has no split, so there are no deviates to draw.")
     gammas = gammas or bracket(result.sensitivity_value, [result.settings.gamma], steps=2)
     scan, intervals = test.scan(gammas), [test.analysis.searched(gamma) for gamma in gammas]
+    reported = test.measure.reported
+    scan["tau"] = _as_tau(part, scan["tau"])
     window, critical = _window(part, scan["tau"].tolist(), intervals), scan["critical_value"]
     shared = np.ptp(critical) < _SAME
 
@@ -68,11 +86,17 @@ def draw_profile(
         curve = _largest(part, taus, row.Index)
         searched = ((low <= taus) & (taus <= high)) | (not part.constant_effect)
         if not searched.all():
-            ax.plot(taus, curve, color=colour, linestyle=dashes, linewidth=0.8, alpha=0.45)
+            ax.plot(
+                reported(taus), curve, color=colour, linestyle=dashes, linewidth=0.8, alpha=0.45
+            )
         label = f"Γ = {fmt.exact(row.Index)}"
-        ax.plot(taus[searched], curve[searched], color=colour, ls=dashes, lw=1.8, label=label)
+        ax.plot(
+            reported(taus[searched]), curve[searched], color=colour, ls=dashes, lw=1.8, label=label
+        )
         face = colour if row.reject else "white"
-        (dot,) = ax.plot(row.tau, row.statistic, "o", color=colour, mfc=face, label="_statistic")
+        (dot,) = ax.plot(
+            reported(row.tau), row.statistic, "o", color=colour, mfc=face, label="_statistic"
+        )
         dot.set(zorder=3, clip_on=False, in_layout=False)
         if not shared:
             ax.axhline(row.critical_value, color=colour, linestyle=dashes, linewidth=0.8)
@@ -83,16 +107,22 @@ def draw_profile(
     else:
         ax.plot([], [], color=INK, linewidth=0.8, label="Critical values (level lines)")
     if not part.constant_effect:
-        ax.axvline(0, color=GREY, linewidth=0.6, zorder=1)
+        ax.axvline(reported(0), color=GREY, linewidth=0.6, zorder=1)
     highest = max(scan["statistic"].max(), critical.max(), 1.0)
-    ax.set(xlim=window, ylim=(1.2 * lowest - 0.03 * highest, 1.6 * highest))
-    common = "risk difference" if test.scoring.name == "binary" else "effect"
-    ax.set_xlabel(f"Common {common} τ", size=SIZE, **PLAIN)
+    if test.measure.is_ratio:
+        effect_axis(ax, np.exp(window), True)
+    ax.set(xlim=reported(np.array(window)), ylim=(1.2 * lowest - 0.03 * highest, 1.6 * highest))
+    ax.set_xlabel(f"Common {Scale(part).heading.lower()} τ", size=SIZE, **PLAIN)
     either = test.settings.alternative == "two-sided" and part.test.analysis.raised is None
     name = "Largest absolute deviate" if either else "Largest deviate in the tested direction"
     ax.set_ylabel(name, size=SIZE)
     legend(ax)
     return ax
+
+
+def _as_tau(part: Part, effects: Any) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.log(effects) if part.test.measure.is_ratio else np.asarray(effects)
 
 
 def _largest(part: Part, taus: Floats, gamma: float) -> Floats:
@@ -106,12 +136,12 @@ def _largest(part: Part, taus: Floats, gamma: float) -> Floats:
 
 def _window(part: Part, minima: list[float], intervals: list[Any]) -> tuple[float, float]:
     """The range of τ to show: the minima, and the searched intervals or the likely effects."""
-    widest = 1.0 if part.test.scoring.name == "binary" else np.inf
-    low, high = part.overall[["ci_low", "ci_high"]]
+    widest = part.test.measure.widest
+    low, high, middle = _as_tau(part, [part.overall[k] for k in ("ci_low", "ci_high", "estimate")])
     ends = [end for interval in intervals for end in interval if abs(end) < widest]
     if len(set(ends)) < 2:
         # Python floats, as the ends may both be infinite.
         reach = float(high) - float(low)
-        ends += [float(low) - reach, float(high) + reach, part.overall["estimate"]]
+        ends += [float(low) - reach, float(high) + reach, middle]
     first, last = padded([*minima, *ends], 0.12)
     return max(first, -widest), min(last, widest)

@@ -1,4 +1,4 @@
-"""The tree, with its confirmed nodes marked."""
+"""The tree, with its confirmed splits marked."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,9 +6,11 @@ import numpy as np
 
 from effmod.data._errors import InputError, counted
 from effmod.data._types import Floats
+from effmod.discovery._tested_tree import TestedTree
 from effmod.report import _format as fmt
 from effmod.report import _words as words
 from effmod.report._part import Part
+from effmod.report._scales import Scale
 from effmod.report.plots._canvas import (
     GREY,
     INK,
@@ -29,26 +31,21 @@ if TYPE_CHECKING:
 # In inches. A tree that would be wider than _WIDEST from the top down is drawn as an outline.
 _PAD, _GAP, _DROP, _INDENT, _WIDEST = 0.07, 0.12, 0.3, 0.28, 9.5
 _CONFIRMED = {"facecolor": TINT, "edgecolor": STRONG, "linewidth": 2.0, "linestyle": "-"}
-_ALONE = {"facecolor": "white", "edgecolor": INK, "linewidth": 1.0, "linestyle": "-"}
 _OTHER = {"facecolor": "white", "edgecolor": GREY, "linewidth": 0.9, "linestyle": "--"}
 _ROOT = {"facecolor": "white", "edgecolor": "none"}
-_STYLES: dict[str, dict[str, Any]] = {
-    "confirmed": _CONFIRMED,
-    "unadjusted": _ALONE,
-    "overall": _ROOT,
-}
 
 
-def plot_tree(model: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the tree, with each node's size, effect, interval and verdict on the holdout.
+def plot_tree(model: Any, *, full: bool = False, ax: "Axes | None" = None) -> "Axes":
+    """Draw the tree, with each node's size, effect and interval.
 
-    As in Figure 2 of Lee, Small and Dominici, a node whose own test rejects has a solid border,
-    and the others a dashed one. Those confirmed allowing for all the nodes are also shaded. A
-    tree too wide for a page is drawn as an outline, a node to a row.
+    The two sides of a confirmed split are shaded, and the node above them says up to what Γ
+    they differ. A tree too wide for a page is drawn as an outline, a node to a row.
 
     Parameters
     ----------
-    model : fitted SubgroupDiscovery, or one of the `halves_` of a cross-fit
+    model : fitted SubgroupDiscovery or SubmaxTree, or one of the `halves_` of a cross-fit
+    full : bool, default=False
+        Also draw the splits that are not confirmed.
     ax : matplotlib Axes, optional
         The text shrinks to fit it. By default, a new figure of the size that the tree needs.
 
@@ -62,7 +59,7 @@ def plot_tree(model: Any, *, ax: "Axes | None" = None) -> "Axes":
     >>> len(ax.patches)
     3
     """
-    part = one_family(model).parts[0]
+    part = one_family(model, full=full).parts[0]
     if part.tree is None:
         raise InputError("A SubmaxTest has no tree. plot_forest shows its subgroups.")
     return draw_tree(Canvas(ax), part)
@@ -72,7 +69,7 @@ def draw_tree(canvas: Canvas, part: Part) -> "Axes":
     from matplotlib.patches import Rectangle
 
     rows = part.rows
-    parents, depths = rows["parent"].to_numpy(), rows["depth"].to_numpy()
+    parents, depths = rows.index.get_indexer(rows["parent"]), rows["depth"].to_numpy()
     texts = _texts(part, outline=False)
     sizes = _sizes(texts)
     corners, edges = _top_down(sizes, parents, depths)
@@ -82,8 +79,13 @@ def draw_tree(canvas: Canvas, part: Part) -> "Axes":
         corners, edges = _outline(sizes, parents, depths)
         sizes[:, 0] = (corners + sizes)[:, 0].max() - corners[:, 0]
     width, height = (corners + sizes).max(axis=0)
-    key = f"Effect ({fmt.percent(1 - part.test.settings.alpha)} interval) on the held-out sets"
-    middle, width, height = width / 2, max(width, inches([key])) + 0.1, height + 2 * LINE
+    where = "" if isinstance(part.test, TestedTree) else " on the held-out sets"
+    keys = [f"{Scale(part).heading} ({Scale(part).percent} interval){where}", *words.folded(part)]
+    middle, width, height = (
+        width / 2,
+        max(width, inches(keys)) + 0.1,
+        height + (1 + len(keys)) * LINE,
+    )
 
     ax = canvas.axes(width + 0.1, height + 0.2)
     ax.set_axis_off()
@@ -95,30 +97,35 @@ def draw_tree(canvas: Canvas, part: Part) -> "Axes":
     style = {"size": SIZE * scale, "in_layout": False, **PLAIN}
     for edge in edges:
         ax.plot(*zip(*edge, strict=True), color=GREY, linewidth=0.9, zorder=0)
-    for (x, y), (w, h), (name, facts), status in zip(
-        corners, sizes, texts, rows["status"], strict=True
+    for (x, y), (w, h), (name, facts), row in zip(
+        corners, sizes, texts, rows.itertuples(), strict=True
     ):
-        ax.add_patch(Rectangle((x, y), w, h, clip_on=False, **_STYLES.get(status, _OTHER)))
+        box: Any = _CONFIRMED if row.apart else _OTHER if row.Index else _ROOT
+        ax.add_patch(Rectangle((x, y), w, h, clip_on=False, **box))
         anchor, align = (x + _PAD, "left") if outline else (x + w / 2, "center")
         for i, line in enumerate([*name, *facts]):
             weight = "bold" if i < len(name) else "normal"
             baseline = y + _PAD + LINE * (i + 0.76)
             ax.text(anchor, baseline, line, ha=align, weight=weight, color=INK, **style)
-    ax.text(middle, height, key, ha="center", va="bottom", color=GREY, **style)
+    ax.text(middle, height, "\n".join(keys), ha="center", va="bottom", color=GREY, **style)
     return ax
 
 
 def _texts(part: Part, *, outline: bool) -> list[tuple[list[str], list[str]]]:
     """Each node's lines: its name, and its figures."""
-    decimals, texts = words.effect_decimals(part), []
+    scale, texts, parents = Scale(part), [], part.outline["parent"]
+    below = {
+        parents[part.test.comparisons[k].first + 1]: split for k, split in part.confirmed.iterrows()
+    }
     for row in part.rows.itertuples():
         facts = [counted(int(row.n_sets), "set")]
         if row.n_sets:
-            facts.append(fmt.number(row.estimate, decimals))
-            facts.append(f"({fmt.interval(row.ci_low, row.ci_high, decimals)})")
+            facts += [scale.number(row.estimate), f"({scale.interval(row.ci_low, row.ci_high)})"]
             if outline or len(facts[1] + facts[2]) < 20:
                 facts[1:] = [" ".join(facts[1:])]
-        facts += filter(None, [words.verdict(part, row)])
+        if (split := below.get(row.Index)) is not None:
+            value = fmt.sensitivity(split["sensitivity_value"], [part.test.gamma])
+            facts.append(f"split holds to Γ = {value}")
         name = shortened(row.label, 64, 3) if outline else shortened(row.label, 20, 5)
         texts.append((name, ["  ·  ".join(facts)] if outline else facts))
     return texts

@@ -5,13 +5,19 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import norm
+from scipy.stats import norm, rankdata
 
 from effmod import InputError, MScores, SubmaxTest
-from effmod.inference.normal._max_normal import max_of_deviates
 from tests.estimators.test_submax import example
 from tests.inference import plain
 from tests.studies import study
+
+
+def own_deviate(d, tau, gamma=1.0):
+    """Wilcoxon's two-sided deviate, with the differences as one cell."""
+    q = np.sign(d - tau) * rankdata(np.abs(d - tau))
+    bias = (gamma - 1) / (gamma + 1) * np.abs(q).sum()
+    return max(abs(q.sum()) - bias, 0) / np.sqrt(4 * gamma / (1 + gamma) ** 2 * (q @ q))
 
 
 def test_flags_equal_brute_force():
@@ -21,16 +27,12 @@ def test_flags_equal_brute_force():
         leaves = rng.integers(3, size=150)
         X = plain.TREE.T[leaves]
         d = 4 * (rng.integers(-25, 26, 150) + rng.integers(-15, 16, 3)[leaves])
-        test = SubmaxTest(gamma=1.05, ci_alpha=0.01).fit(X, d)
-        table = test.subgroup_table()
-        taus = plain.every_tau(d, *np.round(test.tau_interval_, 3))
-        sizes = test.profile(taus).abs().to_numpy()
-        variances = np.bincount(leaves) ** 3
-        for row, inside in enumerate([[0], [1, 2, 3], [2], [3]]):
-            own = max_of_deviates(plain.TREE[inside], variances).isf(0.02)
-            assert table["reject"].iloc[row] == (sizes[:, inside].max(axis=1).min() >= own)
-            everyone = max_of_deviates(plain.TREE, variances).isf(0.02)
-            assert table["reject_familywise"].iloc[row] == (sizes[:, row].min() >= everyone)
+        test = SubmaxTest(effect="shift", gamma=1.05, ci_alpha=0.01).fit(X, d)
+        table, (low, high) = test.subgroup_table(), test.tau_interval_
+        for row, inside in enumerate(X.T == 1):
+            least = min(own_deviate(d[inside], tau, 1.05) for tau in np.arange(low - 1, high + 2))
+            assert table["reject"].iloc[row] == (least >= norm.isf(0.02))
+            assert table["reject_familywise"].iloc[row] == (least >= norm.ppf(0.98**0.25))
         flags += zip(table["reject"], table["reject_familywise"], strict=True)
     assert set(flags) == {(False, False), (True, False), (True, True)}
 
@@ -95,18 +97,15 @@ def test_closed_test_equals_testing_every_intersection(scores, alternative):
 
 
 @pytest.mark.parametrize("scores", ["wilcoxon", "group_huber"])
-def test_step_down_equals_testing_every_intersection_of_cellwise_scores(scores):
+def test_step_down_equals_every_intersection_of_the_subgroups_own_tests(scores):
     X, y = example(effect=0.2)
-    test = SubmaxTest(null="no_effect", scores=scores).fit(X, y)
-    cell_scores = test.set_scores().groupby("subgroup", observed=True)["score"]
-    q = np.empty(len(X))
-    for leaf in "acd":
-        q[X[leaf] == 1] = cell_scores.get_group(leaf)
+    test = SubmaxTest(null="no_effect", scores=scores)
+    own = pd.Series({k: test.fit(X.loc[X[k] == 1, [k]], y[X[k] == 1]).pvalue_ for k in X})
     expected = pd.Series(0.0, index=X.columns)
     for rows in (list(c) for k in range(1, 5) for c in combinations("abcd", k)):
-        pvalue = SubmaxTest(null="no_effect", scores="mean").fit(X[rows], q).pvalue_
-        expected[rows] = np.maximum(expected[rows], pvalue)
-    np.testing.assert_allclose(test.closed_test()["adjusted_pvalue"], expected, rtol=1e-6)
+        pvalue = 2 * (1 - (1 - own[rows].min() / 2) ** len(rows))
+        expected[rows] = np.maximum(expected[rows], min(pvalue, 1))
+    np.testing.assert_allclose(test.fit(X, y).closed_test()["adjusted_pvalue"], expected, rtol=1e-6)
 
 
 def test_closed_test_on_active_follows_the_manual():

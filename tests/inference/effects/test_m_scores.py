@@ -119,7 +119,7 @@ def test_minimum_lands_on_an_atom_that_collapses_the_scale(scores):
 @pytest.mark.parametrize("run", reference("intervals.json")["mercury_huber"]["runs"])
 def test_mercury_intervals_match_r(run):
     data = study("mercury.csv")
-    test = SubmaxTest(null="no_effect").fit(
+    test = SubmaxTest(null="no_effect", scores="huber").fit(
         np.ones((len(data), 1)),
         data["methylmercury"],
         treatment=data["fish"],

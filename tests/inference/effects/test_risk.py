@@ -140,7 +140,7 @@ def test_medicare_interval_and_flagged_leaves(medicare):
     table = test.subgroup_table()
     leaves = table.iloc[:7]
     assert leaves.index[leaves["reject"]].tolist() == ["1", "6", "7"]
-    assert table.loc["456", "reject"]
+    assert table.loc["4567", "reject"]
     rates = table.loc["7", ["treated_rate", "control_rate", "odds_ratio"]].to_numpy(float)
     assert rates[:2].round(3).tolist() == [0.617, 0.537]
     assert round(rates[2], 2) == 1.39

@@ -99,7 +99,7 @@ def test_minimum_is_found_when_only_a_step_attains_it():
     rng = np.random.default_rng(0)
     d = rng.poisson(1, 2000) - rng.poisson(1, 2000)
     X = np.eye(2)[rng.integers(2, size=2000)]
-    test = SubmaxTest().fit(X, d)
+    test = SubmaxTest(effect="shift").fit(X, d)
     assert test.tau_ == 0
     assert test.profile([-1e-6, 1e-6]).abs().max(axis=1).min() > test.statistic_ + 1
 

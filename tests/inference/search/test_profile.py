@@ -58,7 +58,7 @@ def test_leaves_far_apart_still_have_slopes():
 )
 def test_it_gives_way_to_the_bound_and_says_so(settings, change, reason):
     X, d = change(*two_leaves((1000, 1000), gap=0.2))
-    test = SubmaxTest(calibration="profile", **settings).fit(X, d)
+    test = SubmaxTest(effect="shift", calibration="profile", **settings).fit(X, d)
     assert test.calibration_ == "bound"
     assert reason in test.notes_[-1]
-    assert test.pvalue_ == SubmaxTest(**settings).fit(X, d).pvalue_
+    assert test.pvalue_ == SubmaxTest(effect="shift", **settings).fit(X, d).pvalue_

@@ -22,7 +22,10 @@ OUTCOMES = {
 )
 def test_a_small_common_effect_is_not_effect_modification(outcome, settings):
     rng, runs = np.random.default_rng(0), 12
-    fits = [SubmaxTest(**settings).fit(HALVES, OUTCOMES[outcome](rng)) for _ in range(runs)]
+    fits = [
+        SubmaxTest(effect="shift", **settings).fit(HALVES, OUTCOMES[outcome](rng))
+        for _ in range(runs)
+    ]
     flagged = [fit.subgroup_table()["reject_familywise"].any() for fit in fits[:4]]
     assert sum(fit.reject_ for fit in fits) <= binom.isf(0.001, runs, 0.05)
     assert not any(flagged)
@@ -36,7 +39,7 @@ def test_the_gap_is_that_to_the_lines_across_the_jump():
         return np.array([q.sum() / np.sqrt(q @ q) for q in ranks])
 
     lines = np.linspace(deviates(0), deviates(0.01), 200_001)
-    test = SubmaxTest(ci_alpha=0).fit(HALVES, d)
+    test = SubmaxTest(effect="shift", ci_alpha=0).fit(HALVES, d)
     gap = test.statistic_ - np.abs(lines).max(axis=1).min() - 0.1
     assert test.statistic_ == pytest.approx(np.abs(lines[[0, -1]]).max(axis=1).min())
     assert gap > 1
@@ -47,7 +50,9 @@ def test_the_gap_is_that_to_the_lines_across_the_jump():
 def test_a_subgroup_that_differs_inside_the_jump_is_still_found():
     leaf = np.arange(8000) % 5 == 0
     y = np.random.default_rng(0).poisson(0.5 + np.outer(np.where(leaf, 0.4, 0.08), [1, 0]))
-    test = SubmaxTest().fit(np.column_stack([leaf, ~leaf]), y)
+    test = SubmaxTest(
+        effect="shift",
+    ).fit(np.column_stack([leaf, ~leaf]), y)
     assert test.tau_interval_ == (0, 0)
     assert test.reject_
     assert test.subgroup_table()["reject_familywise"].tolist() == [True, False]
@@ -66,4 +71,4 @@ def test_an_interval_that_collapses_comes_with_a_note():
 def test_profile_gives_way_where_one_subgroup_alone_has_a_pile_of_zeros():
     rng = np.random.default_rng(0)
     d = rng.normal(size=N) * (rng.random(N) > 0.2 * HALVES[:, 0])
-    assert SubmaxTest(calibration="profile").fit(HALVES, d).calibration_ == "bound"
+    assert SubmaxTest(effect="shift", calibration="profile").fit(HALVES, d).calibration_ == "bound"

@@ -11,7 +11,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from effmod import InputError, SubmaxTest, report
-from effmod.estimators._submax import fit_on_sets
+from effmod.estimators._prepared import Prepared
+from effmod.estimators._submax import choice_of, fit_on_sets
 from effmod.report._result import result_of
 from effmod.report.plots._canvas import shortened
 from tests.report.fits import AWKWARD, EVENTS, GROUPS, MODIFIED, OLD, fit, matching, summary
@@ -44,22 +45,26 @@ def inside(inner, outer):
 
 
 @pytest.mark.parametrize("name", ["tree", "sixteen", "empty_leaf"])
-def test_the_tree_marks_each_node_by_its_verdict(name):
-    ax, table = fit(name).plot_tree(), fit(name).subgroup_table()
-    _, *boxes = ax.patches
-    assert [box.get_linewidth() == 2 for box in boxes] == table["reject_familywise"].tolist()
-    rejected = table["reject"] | table["reject_familywise"]
-    assert [box.get_linestyle() == "-" for box in boxes] == rejected.tolist()
-    assert len(ax.lines) == len(boxes)
-    for condition in fit(name).tree_.nodes["condition"]:
+def test_the_tree_marks_the_confirmed_splits_and_folds_the_rest(name):
+    splits, nodes = fit(name).split_table(), fit(name).tree_.nodes
+    sides = set(splits.loc[splits["confirmed"], ["first", "second"]].to_numpy().ravel())
+    ax = fit(name).plot_tree(full=True)
+    assert [box.get_linewidth() == 2 for box in ax.patches] == nodes["rule"].isin(sides).tolist()
+    assert len(ax.lines) == len(nodes) - 1
+    for condition in nodes["condition"]:
         assert condition in " ".join(texts(ax))
+    folded = fit(name).plot_tree()
+    hidden = (len(nodes) - len(folded.patches)) // 2
+    assert sum(box.get_linewidth() == 2 for box in folded.patches) == len(sides)
+    assert (f"not shown: {hidden} more" in texts(folded)[-1]) == (hidden > 0)
+    assert hidden or name == "tree"
 
 
 @pytest.mark.parametrize(
     ("name", "size"), [("tree", None), ("empty_leaf", None), ("sixteen", None), ("sixteen", (5, 9))]
 )
 def test_the_tree_has_its_text_inside_boxes_that_do_not_overlap(name, size):
-    ax = fit(name).plot_tree(ax=size and Figure(size, dpi=200).add_subplot())
+    ax = fit(name).plot_tree(full=True, ax=size and Figure(size, dpi=200).add_subplot())
     found = extents(ax, [*ax.patches, *ax.texts[:-1]])
     boxes, labels = found[: len(ax.patches)], found[len(ax.patches) :]
     assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
@@ -87,17 +92,17 @@ def test_the_forest_has_the_estimates_and_intervals(name):
     assert [dot.get_xdata()[0] for dot in dots] == expected["estimate"].tolist()
     drawn = [line.get_xdata() for line in lines(ax, "_interval")]
     np.testing.assert_array_equal(drawn, expected[["ci_low", "ci_high"]])
-    assert [dot.get_marker() == "s" for dot in dots] == (expected["status"] == "confirmed").tolist()
+    assert [dot.get_marker() == "s" for dot in dots] == [False, True, True]
     rows = {text.get_text(): text.get_position()[1] for text in ax.texts}
     assert [dot.get_ydata()[0] for dot in dots] == [rows["everyone"], rows["old"], rows["young"]]
-    reference = 0 if name == "no_effect" else overall["estimate"]
-    assert lines(ax, "_reference")[0].get_xdata()[0] == reference
+    assert lines(ax, "_reference")[0].get_xdata()[0] == overall["estimate"]
+    assert lines(ax, "_none")[0].get_xdata()[0] == 0
 
 
 def test_the_forest_shows_empty_subgroups_and_endless_intervals():
     ax = fit("ragged").plot_forest()
     assert len(lines(ax, "_estimate")) == 4
-    assert {"none", "no sets", "not tested"} <= set(texts(ax))
+    assert {"none", "no sets"} <= set(texts(ax))
     arrows = [line.get_xdata()[0] for line in ax.lines if line.get_marker() in ("<", ">")]
     assert tuple(arrows) == ax.get_xlim()
 
@@ -221,11 +226,9 @@ def test_the_profile_has_the_statistic_at_its_lowest_point(name):
 def test_the_profile_of_a_half_counts_only_the_tested_directions():
     # The held-out effects run against the proposed directions, so only the absolute deviates are
     # large.
-    members, names = GROUPS.to_numpy(), list(GROUPS)
     planned, test = result_of(fit("planned")).test, SubmaxTest(calibration="profile")
-    fit_on_sets(
-        test, planned.analysis.sets, members, names, planned.scoring, np.array([0, 1], bool)
-    )
+    prepared = Prepared(planned.given, planned.measure, choice_of(test))
+    fit_on_sets(test, prepared, planned.analysis.subgroups, (), np.array([0, 1], bool))
     assert test.statistic_ == 0
     assert_profile_is_the_test(test, [1])
     assert_profile_is_the_test(fit("cross_fit").halves_[0], [1, 2])
@@ -252,7 +255,10 @@ def test_the_balance_plot_has_both_differences():
     assert arrows == [ax.get_xlim()[1]]
 
 
-@pytest.mark.parametrize("name", [name for name in report.__all__ if name.startswith("plot_")])
+@pytest.mark.parametrize(
+    "name",
+    [name for name in report.__all__ if name.startswith("plot_") and name != "plot_survival"],
+)
 def test_plots_use_the_given_axes_and_leave_matplotlib_alone(name):
     subject = matching()["balance"] if name == "plot_balance" else fit("tree")
     ax, before = Figure().add_subplot(), dict(matplotlib.rcParams.copy())

@@ -1,4 +1,4 @@
-"""The choice of scores, and the statistic that each choice stands for."""
+"""The typical shift: the papers' test, with its choice of scores."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +9,13 @@ from effmod.data._errors import InputError
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools, Ints
 from effmod.inference.effects._events import as_events, looks_binary
+from effmod.inference.effects._huber import huber_scores
 from effmod.inference.effects._m_statistic import MStatistic, Psi
+from effmod.inference.effects._measure import Linearised, Measure
 from effmod.inference.effects._risk_pairs import PairedRiskDifference
 from effmod.inference.effects._risk_sets import SetRiskDifference
 from effmod.inference.effects._statistic import Axis, CellStatistic
+from effmod.inference.effects._ties import varying
 from effmod.inference.effects._wilcoxon import WilcoxonStatistic
 
 MEAN = Psi(0.0, np.inf, 0.5, "global")
@@ -26,16 +29,21 @@ _NAMED: dict[str, Psi | None] = {
 
 
 @dataclass(frozen=True)
-class Scoring:
-    """A checked choice of scores."""
+class Shift(Measure):
+    """Treatment adds the same τ to everyone's outcome."""
 
-    name: str
+    effect = "shift"
+    scores: str
     psi: Psi | None
+    #: Whether a variance is raised to the one seen between sets. Named scores agree with R instead.
+    empirical: bool = False
 
     @classmethod
-    def of(cls, scores: Any, sets: MatchedSets) -> "Scoring":
+    def of(cls, scores: Any, sets: MatchedSets) -> "Shift":
         if isinstance(scores, str) and scores == "auto":
-            scores = "binary" if looks_binary(sets) else "wilcoxon" if sets.all_pairs else "huber"
+            if looks_binary(sets):
+                return cls("binary", None)
+            return cls("wilcoxon", None) if sets.all_pairs else HUBER
         if not isinstance(scores, str) or scores not in _NAMED:
             raise InputError(
                 f"scores must be one of {('auto', *_NAMED)} or an MScores; got {scores!r}."
@@ -46,25 +54,32 @@ class Scoring:
             )
         return cls(scores, _NAMED[scores])
 
-    def prepare(self, sets: MatchedSets) -> MatchedSets:
-        """The sets with their outcomes as the statistic reads them."""
-        return as_events(sets) if self.name == "binary" else sets
-
     @property
     def kind(self) -> str:
-        """The family of the scores: "wilcoxon", "binary", "mean" or "m"."""
-        return self.name if self.psi is None else "mean" if self.psi.is_mean else "m"
+        return self.scores if self.psi is None else "mean" if self.psi.is_mean else "m"
 
-    def for_no_effect(self) -> "Scoring":
-        """With no effect, binary outcomes are their own scores: McNemar's, Mantel-Haenszel's."""
-        return Scoring(self.name, MEAN) if self.name == "binary" else self
+    @property
+    def arguments(self) -> dict[str, str]:
+        if self.empirical:
+            return super().arguments
+        return {"scores": self.scores if self.scores.startswith("MScores") else repr(self.scores)}
+
+    @property
+    def adjustable(self) -> bool:
+        return self.scores != "binary"
 
     @property
     def shared_scale(self) -> str | None:
-        """The scale through which one cell's scores depend on other cells, if there is one."""
         if self.psi is None or self.psi.is_mean or self.psi.scale in ("interaction", "group"):
             return None
         return self.psi.scale
+
+    def prepare(self, sets: MatchedSets) -> MatchedSets:
+        return as_events(sets) if self.scores == "binary" else sets.adjusted()
+
+    def for_no_effect(self) -> "Shift":
+        """With no effect, binary outcomes are their own scores: McNemar's, Mantel-Haenszel's."""
+        return Shift("mean", MEAN) if self.scores == "binary" else self
 
     def axis(self, sets: MatchedSets) -> Axis:
         # Ranks stop changing at the end of the data; M-scores only approach their limit.
@@ -73,15 +88,20 @@ class Scoring:
     def statistic(
         self, sets: MatchedSets, cells: Ints, in_scope: Bools, axis: Axis
     ) -> CellStatistic:
-        """The statistic by cell; `in_scope` marks the cells that are in a tested subgroup."""
         if self.psi is not None:
-            return MStatistic(sets, cells, in_scope, axis, self.psi)
-        if self.name == "wilcoxon":
+            return MStatistic(sets, cells, in_scope, axis, self.psi, self.empirical)
+        if self.scores == "wilcoxon":
             return WilcoxonStatistic(sets, cells, len(in_scope), axis)
         kind = PairedRiskDifference if sets.all_pairs else SetRiskDifference
         return kind(sets, cells, len(in_scope))
 
-    def pooled(self, sets: MatchedSets, axis: Axis | None = None) -> CellStatistic:
-        """The statistic on the sets as one cell."""
-        one_cell = np.zeros(sets.n_sets, dtype=np.uint8)
-        return self.statistic(sets, one_cell, np.ones(1, bool), axis or self.axis(sets))
+    def linearised(self, sets: MatchedSets) -> Linearised:
+        return huber_scores(sets)
+
+    def informative(self, sets: MatchedSets, tau: float, axis: Axis) -> Bools:
+        """The sets whose members still differ once τ is taken from the treated."""
+        return varying(sets, 0.0 if self.scores == "binary" else tau, axis.tolerance)
+
+
+#: What "auto" means for sets larger than pairs.
+HUBER = Shift("huber", _NAMED["huber"], empirical=True)

@@ -1,0 +1,152 @@
+"""Several contrasts at once: the splits of a tree, or the levels of planned factors."""
+
+import re
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from effmod.data._types import Floats
+from effmod.inference.claims._contrast import CONTRAST_COLUMNS, Contrast, two_sided
+from effmod.inference.claims._groups import Groups
+from effmod.inference.search._subgroups import Subgroups
+
+# A factor with more levels than this has each compared with the largest alone.
+_ALL_PAIRS = 6
+
+
+class Comparison(NamedTuple):
+    """Two disjoint subgroups, by row."""
+
+    covariate: str | None
+    first: int
+    second: int
+
+
+class Splits:
+    """Holm's step-down, with weights that follow the numbers of sets compared.
+
+    It controls the chance of passing any split whose sides do not differ, whatever the others do.
+    The intervals share out the level in the same way, in one step.
+    """
+
+    def __init__(self, groups: Groups, comparisons: Sequence[Comparison]) -> None:
+        self.groups, self.comparisons = groups, comparisons
+        analysis = groups.analysis
+        self.alpha, self.gamma = float(analysis.settings.alpha), float(analysis.settings.gamma)
+        sizes = analysis.sizes[np.array([c[1:] for c in comparisons], dtype=int).reshape(-1, 2)]
+        self.sizes = sizes.sum(axis=1) * (sizes.min(axis=1, initial=1) > 0)
+        self.contrast = lru_cache(64)(self._contrast)
+
+    def _contrast(self, k: int) -> Contrast:
+        _, first, second = self.comparisons[k]
+        return Contrast(
+            self.groups.alone(first), self.groups.alone(second), self.groups.analysis.axis.centre
+        )
+
+    def critical_value(self, k: int, passed: Sequence[int] = ()) -> float:
+        """The z for one split, once the others in `passed` are out of the way."""
+        return two_sided(self.alpha * self.sizes[k] / max(np.delete(self.sizes, passed).sum(), 1))
+
+    def passing(self, gamma: float) -> list[int]:
+        passed: list[int] = []
+        while more := [
+            k
+            for k in np.flatnonzero(self.sizes).tolist()
+            if k not in passed
+            and self.contrast(k).margin(gamma, self.critical_value(k, passed)) > 0
+        ]:
+            passed += more
+        return sorted(passed)
+
+    def pvalues(self, gamma: float, wanted: Sequence[int]) -> Floats:
+        """Adjusted p-values. `wanted` must hold all the splits that pass before any of its own."""
+        adjusted, so_far, left = np.ones(len(self.sizes)), 0.0, float(self.sizes.sum())
+        scaled = {
+            k: self.contrast(k).pvalue(gamma) / self.sizes[k] for k in wanted if self.sizes[k]
+        }
+        for k in sorted(scaled, key=scaled.__getitem__):
+            adjusted[k] = so_far = min(max(so_far, scaled[k] * left), 1.0)
+            left -= self.sizes[k]
+        return adjusted
+
+    @cached_property
+    def sensitivity_values(self) -> Floats:
+        """The largest Γ at which each split still passes; the sturdiest go first."""
+        values, most = np.full(len(self.sizes), np.nan), np.inf
+        waiting, passed = self.passing(1.0), list[int]()
+        while waiting:
+            found = [
+                self.contrast(k).sensitivity_value(self.critical_value(k, passed)) for k in waiting
+            ]
+            passed.append(waiting.pop(int(np.nanargmax(found))))
+            values[passed[-1]] = most = min(most, float(np.nanmax(found)))
+        return values
+
+    def estimates(self, gamma: float, wanted: list[int]) -> pd.DataFrame:
+        """Some splits' sides, estimates and intervals."""
+        analysis, rows = self.groups.analysis, []
+        for k in wanted:
+            (covariate, *sides), contrast = self.comparisons[k], self.contrast(k)
+            taus = np.array([contrast.estimate, *contrast.interval(gamma, self.critical_value(k))])
+            names = (analysis.subgroups.names[row] for row in sides)
+            rows.append((covariate, *names, *analysis.measure.reported(taus)))
+        columns = ["covariate", "first", "second", *CONTRAST_COLUMNS[:3]]
+        table = pd.DataFrame(rows, pd.Index(wanted, dtype=int, name="split"), columns)
+        return table.astype(dict.fromkeys(columns[3:], float))
+
+    def table(self, gamma: float, reject: bool, wanted: list[int] | None = None) -> pd.DataFrame:
+        """`reject` is the overall test's decision, without which nothing is confirmed."""
+        everything = list(range(len(self.sizes)))
+        wanted = everything if wanted is None else wanted
+        passed = self.passing(gamma) if wanted else []
+        passes = np.isin(wanted, passed)
+        pvalues = self.pvalues(gamma, passed if passes.all() else everything)[wanted]
+        # The root search for a p-value must not leave it on the wrong side of the decision.
+        pvalues = np.where(
+            passes, pvalues.clip(max=self.alpha), pvalues.clip(min=np.nextafter(self.alpha, 1))
+        )
+        values = self.sensitivity_values[wanted] if reject and wanted else np.nan
+        return self.estimates(gamma, wanted).assign(
+            pvalue=pvalues, sensitivity_value=values, confirmed=passes & reject
+        )
+
+
+def planned_comparisons(subgroups: Subgroups) -> tuple[Comparison, ...]:
+    """Take subgroups that share no set as the levels of a factor, and compare them."""
+    sizes, cells = subgroups.count(), subgroups.comparisons > 0
+    factors: list[tuple[str | None, list[int]]] = []
+    seen: set[bytes] = set()
+    for row in np.flatnonzero(sizes).tolist():
+        if cells[row].all() or cells[row].tobytes() in seen:
+            continue
+        seen.add(cells[row].tobytes())
+        name = _factor_name(subgroups.names[row])
+        fitting = (
+            rows
+            for other, rows in factors
+            if other == name and not (cells[rows] & cells[row]).any()
+        )
+        if (levels := next(fitting, None)) is None:
+            factors.append((name, [row]))
+        else:
+            levels.append(row)
+    comparisons = []
+    for name, rows in factors:
+        largest = max(rows, key=sizes.__getitem__)
+        pairs = (
+            combinations(rows, 2)
+            if len(rows) <= _ALL_PAIRS
+            else ((largest, r) for r in rows if r != largest)
+        )
+        comparisons += [Comparison(name, *pair) for pair in pairs]
+    return tuple(comparisons)
+
+
+def _factor_name(subgroup: str) -> str | None:
+    """As in "sex = F" and "sex is missing"."""
+    found = re.match(r"(.+?)(?: = | is missing$)", subgroup)
+    return found[1] if found else None

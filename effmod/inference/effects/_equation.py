@@ -1,0 +1,220 @@
+"""Average effects and ratios, as one estimating equation.
+
+Each set gives a numerator a and a denominator b, and the effect θ is Σa / Σb. A set's residual is
+r = a - θb. Under Γ a positive residual is scaled down and a negative one up, so that at the true
+average their sum has a mean of at most 0, however effects vary between people (Fogarty, "Testing
+weak nulls in matched observational studies").
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from effmod.data._sets import MatchedSets
+from effmod.data._types import Bools, Floats, Ints
+from effmod.inference.effects._bounds import Moments
+from effmod.inference.effects._measure import Linearised, Measure
+from effmod.inference.effects._statistic import Axis, CellStatistic, cell_members
+from effmod.inference.effects._ties import varying
+
+# Searches for the logarithm of a ratio go this far; beyond it, a bound is open.
+_REACH = 25.0
+
+
+class Terms(NamedTuple):
+    """Each set's numerator and denominator, times its weight."""
+
+    a: Floats
+    b: Floats
+    #: With `Equation.least_variance`, the variance that the null implies whatever was seen.
+    implied: Floats
+
+
+def bias_weights(sizes: Any, gamma: float) -> tuple[Floats, Floats]:
+    """The factors on a positive and on a negative residual, in sets of these sizes."""
+    return (sizes - 1 + gamma) / (sizes * gamma), (1 + (sizes - 1) * gamma) / sizes
+
+
+def with_pooled_spread(own: Any, size: Any, total: Any, total_size: float) -> Any:
+    """Raise a variance, so that the contrast with the rest has that of a pooled spread at least.
+
+    A small subgroup that happens to hold none of the rare large responders looks both lower and
+    quieter. One that holds half of everything or more is left as it is.
+    """
+    rest = np.maximum(total_size - size, 1e-300)
+    shortfall = np.maximum(np.minimum(size / rest, 1.0) * (total - own) - own, 0.0)
+    return own + shortfall * np.maximum(1 - size / rest, 0.0)
+
+
+@dataclass(frozen=True)
+class Equation(Measure):
+    """A measure whose subclasses say what a and b are."""
+
+    scores = "residual"
+    #: Whether cells are compared with one another, and so are held to their pooled spread.
+    compared: bool = field(default=True, kw_only=True)
+
+    @abstractmethod
+    def terms(self, sets: MatchedSets) -> Terms: ...
+
+    def least_variance(self, tau: float, sizes: Ints) -> Any:
+        """What multiplies `Terms.implied` in sets of these sizes."""
+        return 1.0
+
+    def variance_is_implied(self, sizes: Ints) -> Bools:
+        """The set sizes for which the implied variance is the variance, and no mere floor."""
+        return np.zeros(len(sizes), bool)
+
+    @property
+    def kind(self) -> str:
+        return "residual"
+
+    @property
+    def sees_outliers(self) -> bool:
+        return True
+
+    def for_no_effect(self) -> "Equation":
+        return replace(self, compared=False)
+
+    def estimate(self, terms: Terms) -> float:
+        """τ; infinite for a ratio with nothing on one side, and NaN with nothing on either."""
+        a, b = terms.a.sum(), terms.b.sum()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(np.log(a) - np.log(max(b, 0.0)) if self.is_ratio else a / b)
+
+    def residuals(self, a: Floats, b: Floats, tau: float) -> Floats:
+        """A ratio's are divided by √θ, so that swapping the arms only changes their sign."""
+        return a * np.exp(-tau / 2) - b * np.exp(tau / 2) if self.is_ratio else a - tau * b
+
+    def slopes(self, a: Floats, b: Floats, tau: float) -> Floats:
+        return (a * np.exp(-tau / 2) + b * np.exp(tau / 2)) / 2 if self.is_ratio else b
+
+    def linearised(self, sets: MatchedSets) -> Linearised:
+        a, b, _ = terms = self.terms(sets)
+        tau = self.estimate(terms)
+        if not np.isfinite(tau):
+            # Every set then agrees with the others.
+            return Linearised(tau, np.zeros(len(a)), np.ones(len(a)))
+        scores = self.residuals(a, b, tau)
+        scores[np.abs(scores) <= 1e-12 * (np.abs(a) + np.abs(a - scores))] = 0.0
+        return Linearised(tau, scores, self.slopes(a, b, tau))
+
+    def axis(self, sets: MatchedSets) -> Axis:
+        tau = self.estimate(self.terms(sets))
+        if not self.is_ratio:
+            return replace(Axis.of(sets.adjusted(), reach=1e3), centre=tau)
+        centre = tau if np.isfinite(tau) else 0.0
+        return Axis(centre, 2 / sets.n_sets**0.5, centre - _REACH, centre + _REACH, 1e-11)
+
+    def statistic(
+        self, sets: MatchedSets, cells: Ints, in_scope: Bools, axis: Axis
+    ) -> CellStatistic:
+        return EquationStatistic(self, sets, cells, axis)
+
+    def informative(self, sets: MatchedSets, tau: float, axis: Axis) -> Bools:
+        return varying(sets, 0.0, 0.0)
+
+
+class EquationStatistic(CellStatistic):
+    """The residuals' sums by cell. After one sort, any τ and Γ cost a look-up.
+
+    Sets of one cell and size form a group. A set's residual turns negative where θ passes a / b,
+    so sums over the negative and the positive residuals are prefix and suffix sums.
+    """
+
+    def __init__(self, measure: Equation, sets: MatchedSets, cells: Ints, axis: Axis) -> None:
+        self.axis, self._measure = axis, measure
+        a, b, implied = self._terms = measure.terms(sets)
+        sizes = sets.sizes
+        width = int(sizes.max()) + 1
+        groups, found = pd.factorize(cells.astype(np.int64) * width + sizes, sort=True)
+        self._sizes = found % width
+        self._firsts = np.flatnonzero(np.diff(found // width, prepend=-1))
+        self._implied = np.bincount(groups, implied)
+        self._is_implied = measure.variance_is_implied(self._sizes)
+        self._a, self._b = (np.bincount(cells, term).astype(float) for term in (a, b))
+
+        turns = np.divide(a, b, out=np.full(len(a), np.inf), where=b > 0)
+        order = np.argsort(turns, kind="stable")
+        self._turns = turns[order]
+        ranks = cell_members(groups[order], len(found))
+        self._starts = np.arange(len(found)) * (len(a) + 1)
+        self._keys = np.concatenate(
+            [start + r for start, r in zip(self._starts, ranks, strict=True)]
+        )
+        # Measuring from a typical a / b keeps the sums of squares from cancelling.
+        self._centres = np.nan_to_num(self._turns[[r[len(r) // 2] for r in ranks]], posinf=0.0)
+        self._sums = np.zeros((2, 5, len(a) + len(found)))
+        at = 0
+        for members, centre in zip((order[r] for r in ranks), self._centres, strict=True):
+            slope = b[members]
+            lead = a[members] - centre * slope
+            lead[np.abs(lead) <= self._tolerance(centre) * slope] = 0.0
+            terms, end = (
+                np.array([lead, slope, lead * lead, lead * slope, slope * slope]),
+                at + len(members),
+            )
+            self._sums[0, :, at + 1 : end + 1] = terms.cumsum(axis=1)
+            self._sums[1, :, at:end] = terms[:, ::-1].cumsum(axis=1)[:, ::-1]
+            at = end + 1
+
+    def _tolerance(self, theta: float) -> float:
+        return self.axis.tolerance * (abs(theta) if self._measure.is_ratio else 1.0)
+
+    def _by_sign(self, tau: float) -> tuple[Floats, Floats]:
+        """Each group's sums of the negative and the positive residuals, and of their squares."""
+        theta = float(self._measure.reported(tau))
+        places = self._keys.searchsorted(self._starts + self._turns.searchsorted(theta))
+        sums = self._sums[:, :, places + np.arange(len(places))]
+        gap = theta - self._centres
+        gap[np.abs(gap) <= self._tolerance(theta)] = 0.0
+        totals = sums[:, 0] - gap * sums[:, 1]
+        squares = np.maximum(sums[:, 2] - gap * (2 * sums[:, 3] - gap * sums[:, 4]), 0.0)
+        return (
+            (totals / theta**0.5, squares / theta) if self._measure.is_ratio else (totals, squares)
+        )
+
+    def moments(self, tau: float, gamma: float) -> Moments:
+        (negative, positive), (negative2, positive2) = self._by_sign(tau)
+        up, down = bias_weights(self._sizes, gamma)
+        implied = up * down * self._implied * self._measure.least_variance(tau, self._sizes)
+        rows = np.array(
+            [
+                positive + negative,
+                up * positive + down * negative,
+                -up * negative - down * positive,
+                up * up * positive2 + down * down * negative2,
+                up * up * negative2 + down * down * positive2,
+                # In a small cell under a large Γ, the residuals that are scaled up may be absent.
+                up * down * (positive2 + negative2),
+                implied,
+            ]
+        )
+        rows[3:6, self._is_implied] = implied[self._is_implied]
+        rows = np.add.reduceat(rows, self._firsts, axis=1)
+        value, variance = np.array([rows[0], -rows[0]]), np.maximum(rows[3:5], rows[5:].max(axis=0))
+        if len(self._firsts) > 1 and self._measure.compared and self._measure.sees_outliers:
+            sizes = self.sizes(tau)
+            total = variance.sum(axis=1, keepdims=True)
+            variance = with_pooled_spread(variance, sizes, total, sizes.sum())
+        return Moments(value, value - rows[1:3], variance)
+
+    def sizes(self, tau: float) -> Floats:
+        return self._measure.slopes(self._a, self._b.clip(min=0.0), tau)
+
+    def known_slopes(self) -> Floats:
+        slopes = self.sizes(self.axis.centre)
+        # A cell with no events has no slope, and no variance either.
+        return slopes.clip(min=1e-12 * slopes.max() or 1.0)
+
+    def known_estimate(self) -> float:
+        return self._measure.estimate(self._terms)
+
+    def set_scores(self, tau: float) -> Floats:
+        return self._measure.residuals(self._terms.a, self._terms.b, tau)
+
+    def is_monotone(self, value: float, moments: Moments, gamma: float) -> bool:
+        return False

@@ -1,0 +1,77 @@
+"""The largest absolute deviate over the ways to cut a covariate in two."""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy import optimize, special
+
+from effmod.data._types import Floats
+from effmod.inference.normal._max_normal import MaxNormal
+
+# Beyond this, Hunter's bound is all but exact; with neighbours closer than this, it has to do.
+_FAR, _NARROWEST = 6.0, 0.04
+
+
+class MaxOfCuts(MaxNormal):
+    """The best cut of one covariate, when the best of `n_covariates` is taken by Šidák's bound.
+
+    An ordered covariate gives `chains`: for each order, the share of the information that lies
+    before each cut. A factor gives its number of `levels`, and every partition is allowed for.
+    """
+
+    def __init__(self, chains: list[Floats], levels: int = 0, n_covariates: int = 1) -> None:
+        self.chains, self.levels, self.n_covariates = chains, levels, n_covariates
+        self._critical: dict[float, float] = {}
+
+    def log_tail(self, c: float) -> float:
+        """For this covariate alone, on a scale on which the far tails still differ."""
+        if c <= 0:
+            return 0.0
+        single = math.log(2) + float(special.log_ndtr(-c))
+        if self.levels:
+            # A partition's squared deviate is part of the chi-square between all the levels.
+            chi = float(special.chdtrc(self.levels - 1, c * c))
+            bonferroni = single + math.log(2 ** (self.levels - 1) - 1)
+            return min(bonferroni, math.log(chi) if chi else bonferroni, 0.0)
+        return min(single + math.log(sum(_worth(chain, c) for chain in self.chains)), 0.0)
+
+    def sf(self, c: float) -> float:
+        own = math.exp(self.log_tail(c))
+        return 1.0 if own >= 1 else -math.expm1(self.n_covariates * math.log1p(-own))
+
+    def isf(self, level: float) -> float:
+        if level not in self._critical:
+            target = math.log(-math.expm1(math.log1p(-level) / self.n_covariates))
+            low = -float(special.ndtri_exp(target - math.log(2)))
+            high = low + 2 + 2 * self.levels**0.5
+            found = optimize.brentq(
+                lambda c: self.log_tail(c) - target, 0.99 * low, high, xtol=1e-10
+            )
+            self._critical[level] = float(found)
+        return self._critical[level]
+
+
+def _worth(shares: Floats, c: float) -> float:
+    """How many single tests an ordered covariate's cuts amount to."""
+    odds = np.unique(special.logit(shares.clip(1e-12, 1 - 1e-12)).round(9))
+    # The deviates are a standardised Brownian bridge, and so a Markov chain.
+    correlations = np.exp(-np.diff(odds) / 2)
+    if not len(correlations):
+        return 1.0
+    widths, single = np.sqrt(1 - correlations**2), float(special.ndtr(-min(c, 30.0)))
+    crossings = 2 * special.owens_t(min(c, 30.0), widths / (1 + correlations))
+    hunter = 1 + float(crossings.sum()) / single
+    if c > _FAR or widths.min() < _NARROWEST:
+        return hunter
+    nodes, weights = _gauss_legendre(8 * math.ceil((3.2 * c / widths.min() + 8) / 8))
+    x, weights = c * nodes, c * weights / math.sqrt(2 * math.pi)
+    # The density of a deviate, on the paths that have stayed within ±c.
+    mass, exits = weights * np.exp(-x * x / 2), 0.0
+    for rho, width in zip(correlations, widths, strict=True):
+        exits += float(mass @ special.ndtr((rho * x - c) / width))
+        mass = weights / width * (np.exp(-(((x[:, None] - rho * x) / width) ** 2) / 2) @ mass)
+    return min(1 + exits / single, hunter)
+
+
+_gauss_legendre = cache(np.polynomial.legendre.leggauss)

@@ -1,0 +1,91 @@
+"""Kaplan-Meier curves by treatment, with the numbers at risk."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from effmod.data._errors import InputError
+from effmod.data._sets import MatchedSets
+from effmod.inference.effects._restricted_mean import kaplan_meier
+from effmod.report._part import Part
+from effmod.report.plots._canvas import GREY, PLAIN, SIZE, STRONG, Canvas, one_family, shortened
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_COLUMNS, _MOST_PANELS, _MOST_STEPS = 2, 12, 400
+_ARMS = (("Treated", True, STRONG, "-"), ("Controls", False, GREY, (0, (4, 1.5))))
+
+
+def plot_survival(model: Any, *, full: bool = False) -> "Figure":
+    """Draw the treated's and the controls' Kaplan-Meier curves, a panel for each reported subgroup.
+
+    A set's controls share the weight of its treated. The numbers at risk count people. The curves
+    are not adjusted, and allow for no hidden bias.
+
+    Parameters
+    ----------
+    model : SubmaxTest, SubgroupDiscovery or SubmaxTree, fitted with `event`
+    full : bool, default=False
+        Draw every leaf, whether or not its split is confirmed. There are at most 12 panels.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from effmod import SubmaxTest
+    >>> time = np.random.default_rng(0).exponential(size=(100, 2))
+    >>> test = SubmaxTest().fit([[1, 0], [0, 1]] * 50, time, event=time < 2)
+    >>> len(plot_survival(test).axes)
+    2
+    """
+    part = one_family(model, full=full).parts[0]
+    if part.test.given.events is None:
+        raise InputError("Survival curves need a censored outcome. Fit with event.")
+    return draw_survival(Canvas(), part).figure.figure
+
+
+def draw_survival(canvas: Canvas, part: Part) -> "Axes":
+    rows, sets = part.rows, part.test.given
+    inner = rows["parent"] if part.tree is not None else [0] * (len(rows) > 1)
+    panels = rows[~rows.index.isin(inner) & (rows["n_sets"] > 0)].head(_MOST_PANELS)
+    columns = min(len(panels), _COLUMNS)
+    lines = -(-len(panels) // columns)
+    first = canvas.axes(0.6 + 3.3 * columns, 2.9 * lines)
+    figure = first.figure
+    first.remove()
+    for place, row in enumerate(panels.itertuples(), start=1):
+        ax = Canvas(figure.add_subplot(lines, columns, place)).axes()
+        inside = (
+            sets.take(part.test.analysis.subgroups.sets_in(row.Index - 1)) if row.Index else sets
+        )
+        _panel(ax, inside, float(sets.values.max()) or 1.0)
+        ax.set_title("\n".join(shortened(row.subgroup, 40, 2)), size=SIZE, weight="bold", **PLAIN)
+        if place == 1:
+            ax.legend(frameon=False, fontsize=SIZE, loc="best")
+    return ax
+
+
+def _panel(ax: "Axes", sets: MatchedSets, end: float) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    assert sets.events is not None
+    weights = np.where(
+        sets.treated, 1.0, np.repeat(sets.n_treated / (sets.sizes - sets.n_treated), sets.sizes)
+    )
+    ticks = [tick for tick in MaxNLocator(4).tick_values(0, end) if 0 <= tick <= end]
+    for line, (name, arm, colour, dashes) in enumerate(_ARMS):
+        own = sets.treated == arm
+        curve = kaplan_meier(sets.values[own], sets.events[own], weights[own])
+        drawn = np.unique(np.linspace(0, len(curve.times) - 1, _MOST_STEPS).round().astype(int))
+        steps = [0, *curve.times[drawn]], [1, *curve.survival[drawn]]
+        ax.step(*steps, where="post", color=colour, linestyle=dashes, linewidth=1.5, label=name)
+        below = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points", "va": "top"}
+        style: Any = below | {"size": SIZE - 1, "color": colour}
+        ax.annotate(name, (0, 0), (-16, -36 - 11 * line), ha="right", **style)
+        for tick in ticks:
+            count = np.count_nonzero(sets.values[own] >= tick)
+            ax.annotate(f"{count:,}", (tick, 0), (0, -36 - 11 * line), ha="center", **style)
+    ax.set(xlim=(0, end), ylim=(0, 1.02), xticks=ticks)
+    ax.set_xlabel("Time, and the numbers at risk", size=SIZE)
+    ax.set_ylabel("Share without the event", size=SIZE)
