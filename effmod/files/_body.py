@@ -20,12 +20,13 @@ _INTEGERS = re.compile(r"(?:(?:0|-?[1-9][0-9]*)\n)+")
 _DECIMALS = re.compile(r"(?:-?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\n)+")
 _SURELY_DECIMAL = re.compile(r"(?m)^-?(?:0?\.|[0-9]{4,}\.|[0-9]+\.(?![0-9]{3}(?![0-9])))")
 _MEASUREMENT = re.compile(r"(?m)^(?:-\d+\.\d{1,2}|-?\d+\.\d{7,}|-?\d+\.0\d{3,})$")
+_WORD = re.compile(r"(?im)^(?!true|false|inf|nan)[a-z]")
 # From pandas 3.1 the default parser gives the nearest float, and the option is deprecated.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _MEGABYTE = 1 << 20
 _FLOAT, _OBJECT = np.dtype(np.float64), np.dtype(object)
-#: With fewer bytes to a column, parsing in pieces costs more than it saves.
+#: With fewer bytes to a column, categories and parsing in pieces cost more than they save.
 _LONG_COLUMN = 80_000
 
 
@@ -33,6 +34,8 @@ class Look(Enum):
     """What the first entries of a column suggest."""
 
     TEXT = auto()
+    #: A few words, each on many rows.
+    LEVELS = auto()
     COUNTED_LABELS = auto()
     INTEGERS = auto()
     DECIMALS = auto()
@@ -51,7 +54,8 @@ def look_of(sample: Sequence[str], label: bool) -> Look:
             return Look.MEASUREMENTS
         if _SURELY_DECIMAL.search(text):
             return Look.DECIMALS
-    return Look.TEXT
+    # pandas 3.1 gives categories a type unless one is plain text: 007 would become 7.
+    return Look.LEVELS if text.count("\n") < 0.4 * len(sample) and _WORD.search(text) else Look.TEXT
 
 
 @dataclass
@@ -66,7 +70,7 @@ class Body:
     def columns(self) -> list[Any]:
         """An array for each column: floats, or the entries as written."""
         sure = {j for j, look in enumerate(self.looks) if look is Look.MEASUREMENTS}
-        likely = {j for j, look in enumerate(self.looks) if look is not Look.TEXT}
+        likely = {j for j, look in enumerate(self.looks) if look not in (Look.TEXT, Look.LEVELS)}
         columns = None
         for floats in [likely, sure] if self.lengths is not None and likely != sure else [sure]:
             columns = columns or self._with_floats(floats)
@@ -94,8 +98,11 @@ class Body:
         return plain and not (label and np.signbit(column[column == 0]).any())
 
     def _parse(self, floats: set[int], only: list[int] | None = None) -> list[Any]:
-        # Not as categories, which pandas 3.1 turns into numbers: 007 would become 7.
-        dtypes = {j: _FLOAT if j in floats else _OBJECT for j in range(len(self.looks))}
+        long = len(self.data) > _LONG_COLUMN * len(self.looks)
+        dtypes = {
+            j: _FLOAT if j in floats else "category" if long and look is Look.LEVELS else _OBJECT
+            for j, look in enumerate(self.looks)
+        }
         with closing(_Watched(self.data, self.offset)) as stream, warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
             frame = pd.read_csv(
@@ -110,7 +117,7 @@ class Body:
                 na_values=dict.fromkeys(floats, MISSING_TEXT),
                 skip_blank_lines=False,
                 skipinitialspace=self.separator != " ",
-                low_memory=len(self.data) > _LONG_COLUMN * len(dtypes),
+                low_memory=long,
                 **_EXACT,
             )
         return [column.values for _, column in frame.items()]

@@ -21,6 +21,7 @@ from effmod.files._lengths import entry_lengths
 from effmod.files._spellings import Spellings
 from effmod.files._stored import Stored
 
+_TOP_ENTRIES = 100_000
 _MAYBE_ESCAPED = re.compile(rb"'[\s=+\-@\x80-\xff]")
 
 
@@ -36,7 +37,7 @@ def read_delimited(
     if declared:
         data = data[declared.end() - 1 :]  # the line stays, blank, so that row numbers hold
     separator = declared[1].decode() if declared else _separator(data)
-    top = [list(map(str.strip, row)) for row in islice(_rows(data, separator), TOP_ROWS)]
+    top = [list(map(str.strip, row)) for row in _top(data, separator)]
     start = header_row(top, notes)
     header, sample = [unescape(name) for name in top[start]], top[start + 1 :]
     sample = [row for row in sample if any(row)]
@@ -104,6 +105,16 @@ def _rows(data: bytes, separator: str) -> Iterator[list[str]]:
         ) from None
 
 
+def _top(data: bytes, separator: str) -> Iterator[list[str]]:
+    """The first rows; of a very wide file, fewer."""
+    filled = 0
+    for number, row in enumerate(islice(_rows(data, separator), TOP_ROWS), 1):
+        yield row
+        filled += len(row) - row.count("")
+        if filled > _TOP_ENTRIES and number >= TOP_ROWS / 5:
+            return
+
+
 def _offset(data: bytes, separator: str, n_rows: int) -> int:
     """The byte after the first rows, which may hold line breaks inside quotes."""
     stream = io.BytesIO(data)
@@ -119,7 +130,7 @@ def _separator(data: bytes) -> str:
         if separator.encode() not in data or (separator == " " and shares):
             continue
         try:
-            widths = [len(row) for row in islice(_rows(data, separator), TOP_ROWS) if any(row)]
+            widths = [len(row) for row in _top(data, separator) if any(row)]
         except InputError:
             continue
         split = Counter(width for width in widths if width > 1)

@@ -13,6 +13,7 @@ from effmod.data._types import Bools, Floats, Ints
 #: The length given to an entry that is this long or longer, or that may have an exponent.
 UNCLEAR = 255
 _BLOCK = 1 << 18
+_MANY = 10_000
 _QUOTE, _LINE_END = b'"\n'
 _POWERS = 10.0 ** np.arange(1, 16)
 
@@ -74,13 +75,9 @@ def plain_integers(values: Floats, lengths: np.ndarray, exponents: bool) -> bool
     if not present.all():
         values, lengths = values[present], lengths[present]
     sizes = np.abs(values)
-    largest = sizes.max(initial=0)
-    if largest >= _POWERS[-1] or (values != np.rint(values)).any():
+    if sizes.max(initial=0) >= _POWERS[-1] or (values != np.rint(values)).any():
         return False
-    digits = 1 + np.signbit(values).view(np.uint8)
-    for power in _POWERS[largest >= _POWERS]:
-        digits += sizes >= power
-    other = digits != lengths
+    other = _whole_digits(sizes) + np.signbit(values) != lengths
     return not other.any() or (exponents and bool((lengths[other] == UNCLEAR).all()))
 
 
@@ -88,7 +85,20 @@ def one_spelling_each(values: Floats, lengths: np.ndarray) -> bool:
     """Whether equal values were written alike, or are no labels anyway for having a minus."""
     if (values < 0).any():
         return True
+    if len(values) > _MANY and lengths.max() <= 12:
+        # A value that needs all the decimals that any entry has can be written in one way only.
+        decimals = (lengths.astype(np.int8) - _whole_digits(values) - 1).max()
+        scaled = values * 10.0 ** max(decimals - 1, 0)
+        shorter = np.flatnonzero(np.abs(scaled - np.rint(scaled)) < 0.05)
+        values, lengths = values[shorter], lengths[shorter]
     codes, distinct = pd.factorize(values)
     seen = np.empty(len(distinct) + 1, np.uint8)
     seen[codes] = lengths
     return bool(((seen[codes] == lengths) | (codes < 0)).all())
+
+
+def _whole_digits(sizes: Floats) -> np.ndarray:
+    digits = np.ones(len(sizes), np.int8)
+    for power in _POWERS[: _POWERS.searchsorted(np.fmax.reduce(sizes, initial=0), "right")]:
+        digits += sizes >= power
+    return digits

@@ -5,6 +5,7 @@ import io
 import sys
 from unittest import mock
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -13,7 +14,13 @@ from hypothesis import strategies as st
 from effmod import InputError, _progress, read_table
 from effmod.files import _body, _delimited, _lengths
 
-USUAL = [["0", "7", "12", "100"], ["1.1", "2.5", "7", "10.25"], ["1.234", "7"], ["a", "b"]]
+USUAL = [
+    ["0", "7", "12", "100"],
+    ["1.1", "2.5", "7", "10.25"],
+    ["1.234", "7"],
+    ["a", "b"],
+    ["a", "a"],
+]
 UNUSUAL = [
     *["", "NA", ".", ".a", "NAN", "-nan", "null", "007", "-0", "-3", "+7", " 7", "7 ", "7.", "7.0"],
     *["1.10", "1.234", "1e2", "1e+05", "inf", "TRUE", "x", "'=x", "9007199254740993"],
@@ -27,7 +34,7 @@ def files(draw):
     for name in (draw(st.sampled_from(["pair", ""])), "y", "x"):
         usual = draw(st.sampled_from(USUAL))
         entries = st.sampled_from(usual + draw(st.lists(st.sampled_from(UNUSUAL), max_size=2)))
-        columns.append([name, *usual[:2], *draw(st.lists(entries, min_size=6, max_size=6))])
+        columns.append([name, *usual[:2] * 2, *draw(st.lists(entries, min_size=6, max_size=6))])
     rows = map(draw(st.sampled_from(",;\t")).join, zip(*columns, strict=True))
     return "\n".join(rows) + draw(st.sampled_from(["", "\n", "\n\n", "\n1\n"]))
 
@@ -42,12 +49,15 @@ def outcome(path):
 
 @settings(max_examples=250, derandomize=True, deadline=None)
 @given(files(), st.sampled_from([0, 10**6]))
-def test_the_quick_ways_change_nothing(tmp_path_factory, text, long_column):
+def test_the_quick_ways_change_nothing(tmp_path_factory, text, long):
     path = tmp_path_factory.getbasetemp() / "quick.csv"
     path.write_bytes(text.encode())
     # The unusual entries lie below those that are sampled.
-    with mock.patch.object(_delimited, "TOP_ROWS", 3):
-        with mock.patch.object(_body, "_LONG_COLUMN", long_column):
+    with mock.patch.object(_delimited, "TOP_ROWS", 5):
+        with (
+            mock.patch.object(_body, "_LONG_COLUMN", long),
+            mock.patch.object(_lengths, "_MANY", long),
+        ):
             quick = outcome(path)
         as_text = {"look_of": lambda *_: _body.Look.TEXT, "entry_lengths": lambda *_: None}
         with mock.patch.multiple(_delimited, **as_text):
@@ -92,3 +102,15 @@ def test_row_names_that_look_like_measurements_stay_as_written(read):
 def test_a_few_labels_on_many_rows_stay_different(read, labels):
     frame = read("g,z\n" + "".join(f"{label},1\n" * 20_000 for label in labels))
     assert frame["g"].unique().tolist() == list(labels)
+
+
+def test_levels_stay_text_in_the_parsers_later_pieces(read):
+    frame = read("g,z\n" + "x,1\n" * 100_000 + "7,1\n007,1\n" * 300_000)
+    assert frame["g"].unique().tolist() == ["x", "7", "007"]
+
+
+@pytest.mark.parametrize(("other", "alike"), [("1.10", False), ("7.0", False), ("1.15", True)])
+def test_one_odd_spelling_among_many_is_seen(other, alike):
+    entries = ["1.1", "7", "1234.25", "nan"] * 5000 + [other]
+    lengths = np.array(list(map(len, entries)), np.uint8)
+    assert _lengths.one_spelling_each(np.array(entries, float), lengths) == alike
