@@ -88,8 +88,8 @@ def one_spelling_each(values: Floats, lengths: np.ndarray) -> bool:
     if len(values) > _MANY and lengths.max() <= 12:
         # A value that needs all the decimals that any entry has can be written in one way only.
         decimals = (lengths.astype(np.int8) - _whole_digits(values) - 1).max()
-        scaled = values * 10.0 ** max(decimals - 1, 0)
-        shorter = np.flatnonzero(np.abs(scaled - np.rint(scaled)) < 0.05)
+        rest, _ = np.modf(values * 10.0 ** max(decimals - 1, 0) + 0.05)
+        shorter = np.flatnonzero(rest < 0.1)
         values, lengths = values[shorter], lengths[shorter]
     codes, distinct = pd.factorize(values)
     seen = np.empty(len(distinct) + 1, np.uint8)
