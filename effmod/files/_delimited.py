@@ -75,7 +75,9 @@ def read_delimited(
     if b"'" in data and _MAYBE_ESCAPED.search(data):
         for j in set(range(len(columns))).difference(floats):
             written = Spellings.of(pd.Series(columns[j]))
-            columns[j] = written.merged([unescape(entry) for entry in written.entries]).text().array
+            columns[j] = (
+                written.merged([unescape(entry) for entry in written.entries]).text().values
+            )
     table = trim(dict(enumerate(columns)), header, pd.RangeIndex(start + 2, start + 2 + n_rows))
     pointed = any(looks[j] in (Look.DECIMALS, Look.MEASUREMENTS) for j in floats)
     return Stored(table, separator, decimal_point=pointed)
