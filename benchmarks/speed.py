@@ -2,15 +2,28 @@
 
 import time
 import tracemalloc
+from dataclasses import replace
 from functools import partial
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
 from scipy.stats import wilcoxon
+from sklearn.ensemble import HistGradientBoostingRegressor
 
+from benchmarks._cohorts import acic, confounded
 from benchmarks._common import arguments, show
 from benchmarks.critical_values import time_against_mvtnorm
-from effmod import FactorSubgroups, SubgroupDiscovery, SubmaxTest
+from benchmarks.reading import targets as read_targets
+from effmod import (
+    FactorSubgroups,
+    OptimalMatcher,
+    SubgroupDiscovery,
+    SubmaxTest,
+    SubmaxTree,
+    predict_baseline,
+)
+from effmod.report._result import result_of
 from effmod.simulation import simulate_medicare
 
 SIX_GAMMAS = [1, 1.01, 1.02, 1.05, 1.1, 1.2]
@@ -40,6 +53,26 @@ def fit(X, y, **people):
     return SubgroupDiscovery(random_state=0).fit(X, y, **people)
 
 
+def outcomes(X, died):
+    """An outcome and its events for each effect measure but the shift."""
+    rng = np.random.default_rng(3)
+    rate = 0.1 * X[["age_group"]].to_numpy() * np.c_[1 + 0.05 * X["age_group"], np.ones(len(X))]
+    time, end = rng.exponential(1 / rate), rng.uniform(1, 6, died.shape)
+    censored = np.minimum(time, end), time <= end
+    return dict.fromkeys(["difference", "ratio", "odds_ratio"], (died, None)) | dict.fromkeys(
+        ["hazard_ratio", "restricted_mean"], censored
+    )
+
+
+def measured(effect):
+    return SubmaxTest(effect=effect, horizon=5 if effect == "restricted_mean" else None)
+
+
+def scanned(X, y, event, effect):
+    model = SubgroupDiscovery(test=measured(effect), random_state=0).fit(X, y, event=event)
+    return model.scan(np.linspace(1, 1.1, 100))
+
+
 def targets():
     rng = np.random.default_rng(1)
     X, died, d = cohort(110_091)
@@ -49,6 +82,7 @@ def targets():
     continuous = pd.DataFrame(rng.normal(size=(n, 4))).add_prefix("x")
     sets = rng.normal(size=(n, 4)) + np.outer(d / 2, [1, 0, 0, 0])
     seven = FactorSubgroups().fit_transform(X[["white", "male", "medicaid"]].iloc[:100_000])
+    twenty = pd.DataFrame(rng.normal(size=(n, 20))).add_prefix("x")
     no_effect, fitted = SubmaxTest(null="no_effect"), fit(X, d)
     works = [
         ("fit, 4 discrete covariates", 12, d, lambda: fit(X, d)),
@@ -82,18 +116,61 @@ def targets():
             f"subgroup_table, {len(fitted.tree_.nodes) - 1} subgroups",
             None,
             d,
-            fitted.subgroup_table,
+            lambda: replace(result_of(fitted).test).table,
+        ),
+        ("fit and the text summary", 50, d, lambda: str(fit(X, d).summary())),
+        ("fit and the HTML report", 200, d, lambda: fit(X, d).summary().to_html()),
+        ("SubmaxTree, 4 discrete covariates", 6, d, lambda: SubmaxTree().fit(X, d)),
+        (
+            "SubmaxTree, 20 continuous ones",
+            40,
+            d,
+            lambda: SubmaxTree().fit(twenty, d + 0.2 * twenty["x0"]),
+        ),
+        *(
+            (
+                f"{effect}: fit, then a scan of 100 values",
+                25,
+                d,
+                partial(scanned, X, *outcome, effect),
+            )
+            for effect, outcome in outcomes(X, died).items()
         ),
     ]
     rows = []
     for name, target, differences, work in works:
         unit = seconds(partial(wilcoxon, differences), 11)
-        taken = seconds(work, 5 if target else 2)
+        taken = seconds(work, 5 if target and target < 50 else 2)
         met = "" if target is None else "met" if taken / unit <= target else "MISSED"
         figures = {"ms": 1e3 * taken, "U (ms)": 1e3 * unit, "U": taken / unit, "target": target}
         rows.append({"work": name, **figures, "": met})
     leaves = fitted.tree_.n_leaves, fit(X, died).tree_.n_leaves
     show(f"110,091 pairs (trees of {leaves[0]} leaves; binary, {leaves[1]})", rows, 1)
+
+
+def baseline():
+    if find_spec("causallib") is None:
+        return print("\npredict_baseline on ACIC 2016 needs: pip install --no-deps causallib")
+    rows = []
+    for instance in (0, 4, 7):
+        X, z, y, _ = acic(np.random.default_rng(0), instance)
+        sets, encoded = OptimalMatcher().fit_predict(X, z), pd.get_dummies(X)
+        unit = seconds(partial(HistGradientBoostingRegressor().fit, encoded, y), 1)
+        ratio = seconds(partial(predict_baseline, X, y, z, sets), 1) / unit
+        rows.append(
+            {
+                "instance": instance + 1,
+                "seconds": ratio * unit,
+                "fits": ratio,
+                "target": 8,
+                "": "met" if ratio <= 8 else "MISSED",
+            }
+        )
+    show("predict_baseline on ACIC 2016, in default HistGradientBoostingRegressor fits", rows, 1)
+
+
+def reading():
+    read_targets()
 
 
 def critical_value():
@@ -132,6 +209,39 @@ def scaling():
     show("Scaling of fit. Targets: ratios of at most 14 and 11; under 4,000 MB", rows)
 
 
+def scaling_of_methods():
+    rows, figures = [], {}
+    for n in (10**5, 10**6):
+        X, died, d = cohort(n)
+        works = {"SubmaxTree": partial(SubmaxTree().fit, X, d)}
+        for effect, (y, event) in outcomes(X, died).items():
+            model = SubgroupDiscovery(test=measured(effect), random_state=0)
+            works[effect] = partial(model.fit, X, y, event=event)
+        people, z, y, _ = confounded(np.random.default_rng(0), "linear", n=n // 2)
+        works["predict_baseline"] = partial(
+            predict_baseline, people, y, np.arange(len(z)) % 2, np.arange(len(z)) // 2
+        )
+        for name, work in works.items():
+            figures.setdefault(name, []).append(
+                (seconds(work, 3 if n < 10**6 else 1), peak_megabytes(work))
+            )
+    for name, (small, large) in figures.items():
+        rows.append(
+            {
+                "method": name,
+                "seconds": large[0],
+                "time ratio": large[0] / small[0],
+                "MB": large[1],
+                "memory ratio": large[1] / small[1],
+            }
+        )
+    show(
+        "From 100,000 to a million pairs (baseline: half as many people). Targets: 14 and 11",
+        rows,
+        1,
+    )
+
+
 def one_large_set():
     rng, rows = np.random.default_rng(2), []
     for size in (3, 1000):
@@ -154,6 +264,17 @@ def one_large_set():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (targets, critical_value, scaling, one_large_set)}
+    parts = {
+        part.__name__: part
+        for part in (
+            targets,
+            baseline,
+            reading,
+            critical_value,
+            scaling,
+            scaling_of_methods,
+            one_large_set,
+        )
+    }
     for name in arguments(__doc__, list(parts), runs=None).parts:
         parts[name]()

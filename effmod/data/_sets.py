@@ -137,7 +137,12 @@ class MatchedSets:
         for array in (self.values, self.baseline, self.events):
             if array is not None:
                 content = pd.util.hash_array(content + (array + 0.0).view(np.uint64))
-        return np.argsort(np.add.reduceat(content, self.offsets[:-1]))
+        by_set = (
+            content[::2] + content[1::2]
+            if self.all_pairs
+            else np.add.reduceat(content, self.offsets[:-1])
+        )
+        return np.argsort(by_set)
 
     def _by_member(self, select: Callable[[Any], Any]) -> dict[str, Any]:
         arrays = {name: getattr(self, name) for name in ("values", "rows", "baseline", "events")}

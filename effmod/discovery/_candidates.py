@@ -53,7 +53,9 @@ class Candidates:
     ) -> None:
         self.tau, self._scores, slopes = measure.linearised(sets)
         self._sizes = 2 if sets.all_pairs else sets.sizes
-        found = (self._offer(b, b.codes[rows].astype(np.intp), slopes, fewest) for b in columns)
+        found = (
+            self._offer(b, b.codes.take(rows).astype(np.intp), slopes, fewest) for b in columns
+        )
         self._offers = [offer for offer in found if offer is not None]
         for offer in self._offers:
             offer.distribution.n_covariates = len(self._offers)

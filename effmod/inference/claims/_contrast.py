@@ -36,7 +36,7 @@ class Contrast:
 
     def _lower(self, low: Alone, high: Alone, gamma: float, z: float) -> float:
         """The lower limit of the effect in `high` less that in `low`."""
-        least, most = high.estimate(gamma, GREATER), low.estimate(gamma, LESS)
+        least, most = high.furthest(gamma, GREATER), low.furthest(gamma, LESS)
         bottom, top = high.limit(gamma, GREATER, z), low.limit(gamma, LESS, z)
         if not all(map(math.isfinite, (least, most, bottom, top))):
             # With no events on one side there is no distance to a limit, so the limits stand in.
@@ -49,18 +49,21 @@ class Contrast:
         return least - most - variance**0.5
 
     def margin(self, gamma: float, z: float) -> float:
-        """How far the limit at z is beyond 0 on the estimate's side, on a scale from -1 to 1."""
+        """How far the limit at z is beyond 0 on the estimate's side, as a share of the estimate."""
         if not abs(self.estimate) > 0:
-            return -1.0
+            return -9.0
         low, high = self._sides[:: 1 if self.estimate > 0 else -1]
         lower = self._lower(low, high, gamma, z)
         unit = abs(self.estimate) if math.isfinite(self.estimate) else 1.0
         # An interval that ends at 0, as with ties, still holds it.
-        return math.atan(lower / unit - 1e-9) * 2 / math.pi
+        return max(min(lower / unit - 1e-9, 1.0), -9.0)
 
     def _deviate(self, gamma: float) -> float:
         """The z at which the interval reaches 0."""
-        margin, low, high = partial(self.margin, gamma), 1e-3, 2.0
+        margin, low, high = partial(self.margin, gamma), 1e-3, 1.0
+        # The margin is nearly a line in z, so two points all but give its root.
+        if 0 < (near := margin(high)) < (start := margin(low)):
+            low, high = high, min(1.05 * start / (start - near), _LARGEST_Z)
         while margin(high) > 0:
             if high == _LARGEST_Z:
                 return high
@@ -72,7 +75,9 @@ class Contrast:
 
     def sensitivity_value(self, z: float) -> float:
         """The largest Γ at which the limit at z is beyond 0."""
-        return sensitivity_value(lambda gamma: 8 * self.margin(gamma, z), max(self.n_sets, 1))
+        # In units of z, so that the search starts near the answer.
+        scale = z / max(1 - self.margin(1.0, z), 0.02)
+        return sensitivity_value(lambda gamma: scale * self.margin(gamma, z), max(self.n_sets, 1))
 
 
 def two_sided(level: float) -> float:

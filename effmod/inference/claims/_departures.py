@@ -1,10 +1,9 @@
 """Whether one subgroup departs from the null: from the overall effect, or from no effect."""
 
-from functools import cache
-
 import numpy as np
 from scipy.special import ndtri
 
+from effmod.inference.claims._contrast import two_sided
 from effmod.inference.claims._groups import Alone, Groups
 from effmod.inference.effects._bounds import GREATER, LESS
 from effmod.inference.effects._equation import with_pooled_spread
@@ -15,7 +14,6 @@ from effmod.inference.search._verdict import sensitivity_value
 class Departures:
     def __init__(self, groups: Groups) -> None:
         self._groups, self._settings = groups, groups.analysis.settings
-        self._interval = cache(groups.analysis.interval)
         spent = self._settings.ci_alpha if self._settings.constant_effect else 0.0
         self._level = (self._settings.alpha - spent) / len(self._settings.sides)
         self._single = -float(ndtri(self._level))
@@ -37,7 +35,8 @@ class Departures:
         side = GREATER if gap > 0 else LESS
         if side not in sides or not abs(gap) > 0:
             return -np.inf, side
-        return self._beyond(alone, self._interval(gamma)[1 - side], side, gamma), side
+        end = self._groups.alone(None).limit(gamma, 1 - side, two_sided(self._settings.ci_alpha))
+        return self._beyond(alone, end, side, gamma), side
 
     def _beyond(self, alone: Alone, end: float, side: int, gamma: float) -> float:
         """The deviate at the nearest end of the interval for the overall effect."""

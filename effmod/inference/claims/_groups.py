@@ -20,6 +20,7 @@ from effmod.inference.search._intervals import deviate_of, estimate, limit
 
 # Each holds a sorted copy of its sets, so not all of many subgroups can be kept.
 _KEPT = 40
+_MANY = 2_000
 
 
 class Alone:
@@ -27,7 +28,7 @@ class Alone:
 
     def __init__(self, measure: Measure, sets: MatchedSets) -> None:
         self.measure, self.sets = measure, sets
-        self.estimate, self.limit = cache(self._estimate), cache(self._limit)
+        self._limit = cache(self._search)
 
     @cached_property
     def statistic(self) -> CellStatistic:
@@ -38,15 +39,26 @@ class Alone:
         """The estimate with no hidden bias."""
         return estimate(self.statistic) if self.sets.n_sets else np.nan
 
-    def _estimate(self, gamma: float, side: int) -> float:
+    def estimate(self, gamma: float, side: int) -> float:
         if gamma == 1 or np.isnan(self.point):
             return self.point
         return (min if side == GREATER else max)(self.point, estimate(self.statistic, gamma, side))
 
-    def _limit(self, gamma: float, side: int, z: float) -> float:
+    def limit(self, gamma: float, side: int, z: float, *, exact: bool = False) -> float:
+        """A confidence limit. Unless it must be `exact`, a costly one is found to 3e-4 in z."""
+        costly = self.sets.n_sets >= _MANY and not self.measure.additive
+        return self._limit(gamma, side, z, 3e-4 if costly and not exact else 0.0)
+
+    def furthest(self, gamma: float, side: int) -> float:
+        """The estimate under the worst bias; where that is a range, its far end."""
+        if gamma == 1 or np.isnan(self.point):
+            return self.point
+        return (min if side == GREATER else max)(self.point, self.limit(gamma, side, 1e-12))
+
+    def _search(self, gamma: float, side: int, z: float, enough: float) -> float:
         if not self.sets.n_sets:
             return -self.measure.widest if side == GREATER else self.measure.widest
-        return limit(self.statistic, gamma, side, z)
+        return limit(self.statistic, gamma, side, z, enough)
 
     @cached_property
     def _at_no_effect(self) -> CellStatistic:

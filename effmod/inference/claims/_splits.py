@@ -12,6 +12,7 @@ import pandas as pd
 from effmod.data._types import Floats
 from effmod.inference.claims._contrast import CONTRAST_COLUMNS, Contrast, two_sided
 from effmod.inference.claims._groups import Groups
+from effmod.inference.search._settings import MAX_GAMMA
 from effmod.inference.search._subgroups import Subgroups
 
 # A factor with more levels than this has each compared with the largest alone.
@@ -78,12 +79,21 @@ class Splits:
         """The largest Γ at which each split still passes; the sturdiest go first."""
         values, most = np.full(len(self.sizes), np.nan), np.inf
         waiting, passed = self.passing(1.0), list[int]()
+        found = {k: self.contrast(k).sensitivity_value(self.critical_value(k)) for k in waiting}
         while waiting:
-            found = [
-                self.contrast(k).sensitivity_value(self.critical_value(k, passed)) for k in waiting
-            ]
-            passed.append(waiting.pop(int(np.nanargmax(found))))
-            values[passed[-1]] = most = min(most, float(np.nanmax(found)))
+            best = max(waiting, key=lambda k: np.nan_to_num(found[k]))
+            if passed:
+                found[best] = self.contrast(best).sensitivity_value(
+                    self.critical_value(best, passed)
+                )
+                # With part of the level freed, another split may now be the sturdier.
+                for k in [k for k in waiting if k != best]:
+                    contrast, z = self.contrast(k), self.critical_value(k, passed)
+                    if contrast.margin(np.fmin(np.fmax(found[best], 1.0), MAX_GAMMA), z) > 0:
+                        best, found[k] = k, contrast.sensitivity_value(z)
+            waiting.remove(best)
+            passed.append(best)
+            values[best] = most = min(most, found[best])
         return values
 
     def estimates(self, gamma: float, wanted: list[int]) -> pd.DataFrame:

@@ -27,7 +27,7 @@ def shows_rates(analysis: Analysis) -> bool:
 def effect(alone: Alone, gamma: float, alpha: float, rates: bool) -> dict[str, float]:
     """The effect in some sets, by inverting their test as one cell."""
     sides, sets = (GREATER, LESS), alone.sets
-    interval = sorted(alone.limit(gamma, side, two_sided(alpha)) for side in sides)
+    interval = sorted(alone.limit(gamma, side, two_sided(alpha), exact=True) for side in sides)
     taus = np.array([alone.point, *(alone.estimate(gamma, side) for side in sides), *interval])
     result = dict(zip(EFFECT_COLUMNS, (sets.n_sets, *alone.measure.reported(taus)), strict=True))
     if rates and sets.n_sets:

@@ -1,7 +1,8 @@
 """One family of subgroups, tested. Costly figures are computed when first asked for, once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -40,8 +41,12 @@ class Tested(Lazy):
         return self.analysis.test(gamma)
 
     @cached_property
+    def _decided(self) -> Callable[[float], Verdict]:
+        return lru_cache(32)(self.decide)
+
+    @cached_property
     def verdict(self) -> Verdict:
-        return self.decide(self.gamma)
+        return self._decided(self.gamma)
 
     @property
     def gamma(self) -> float:
@@ -70,7 +75,7 @@ class Tested(Lazy):
 
     @cached_property
     def sensitivity_value(self) -> float:
-        return sensitivity_value(lambda gamma: self.decide(gamma).margin, self.n_sets)
+        return sensitivity_value(lambda gamma: self._decided(gamma).margin, self.n_sets)
 
     @cached_property
     def groups(self) -> Groups:
@@ -96,7 +101,7 @@ class Tested(Lazy):
         return subgroup_table(self.groups, self.departures, self.presence, gamma)
 
     def scan(self, gammas: list[float]) -> pd.DataFrame:
-        verdicts = map(self.decide, progress(gammas, description="Scanning Γ"))
+        verdicts = map(self._decided, progress(gammas, description="Scanning Γ"))
         reported = self.measure.reported
         return pd.DataFrame(
             [

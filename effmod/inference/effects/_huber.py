@@ -3,6 +3,7 @@
 import numpy as np
 
 from effmod.data._sets import MatchedSets
+from effmod.data._types import Floats
 from effmod.inference.effects._m_statistic import scale_of
 from effmod.inference.effects._measure import Linearised
 
@@ -13,14 +14,13 @@ _TRIM = 3.0
 def huber_scores(sets: MatchedSets) -> Linearised:
     """Each set's mean of ψ over its treated-control couples, and the mean of its derivative."""
     leads = sets.couples()
-    tau = float(np.median(leads))
+    tau = _median(leads)
     distances = np.abs(leads - tau)
-    tolerance = 32 * np.finfo(float).eps * (abs(tau) + float(np.median(distances)))
-    distances[distances <= tolerance] = 0.0
+    distances[distances <= 1e-12 * abs(tau)] = 0.0
     if not distances.any():
         return Linearised(tau, np.zeros(sets.n_sets), np.ones(sets.n_sets))
     trim, counts = _TRIM * scale_of(distances, 0.5), sets.sizes - 1
-    weights = np.repeat(1 / counts, counts)
+    weights = np.ones(len(leads)) if sets.all_pairs else np.repeat(1 / counts, counts)
     # Newton's method on a piecewise linear function that falls: it ends in a few steps.
     for _ in range(50):
         scores = np.clip(leads - tau, -trim, trim)
@@ -33,3 +33,11 @@ def huber_scores(sets: MatchedSets) -> Linearised:
         return Linearised(tau, scores, inside.astype(float))
     starts = np.cumsum(counts) - counts
     return Linearised(tau, *(np.add.reduceat(weights * x, starts) for x in (scores, inside)))
+
+
+def _median(values: Floats) -> float:
+    """NumPy's, which selects both middle values, takes several times as long."""
+    ordered, middle = np.partition(values, len(values) // 2), len(values) // 2
+    return float(
+        ordered[middle] if len(values) % 2 else (ordered[middle] + ordered[:middle].max()) / 2
+    )

@@ -7,6 +7,9 @@ between steps are therefore exactly monotone, and no deviate at a step is nearer
 numerator over that constant variance.
 """
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
 from effmod.data._sets import MatchedSets
@@ -96,13 +99,33 @@ class WilcoxonStatistic(CellStatistic):
         self._squares = np.array([cell.squares for cell in self._cells])
 
     def moments(self, tau: float, gamma: float) -> Moments:
-        sums = [cell.sums(tau, self.axis.tolerance) for cell in self._cells]
-        total, absolute, squares = np.array(sums, dtype=float).T
+        total, absolute, squares = self._sums(tau) if tau else self._at_zero
         return pair_moments(total, absolute, squares, gamma)
+
+    def _sums(self, tau: float) -> Floats:
+        return np.array(
+            [cell.sums(tau, self.axis.tolerance) for cell in self._cells], dtype=float
+        ).T
+
+    def _plateaus(self, tau: float) -> list[tuple[int, float, float]]:
+        return [cell.plateau(tau + self.axis.tolerance) for cell in self._cells]
+
+    # Ranks do not depend on Γ, so the two places that every Γ visits are ranked once.
+    @cached_property
+    def _at_zero(self) -> Floats:
+        return self._sums(0.0)
+
+    @cached_property
+    def _at_centre(self) -> list[tuple[int, float, float]]:
+        return self._plateaus(self.axis.centre)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_at_zero", "_at_centre")}
 
     def plateau(self, tau: float, gamma: float) -> Plateau:
         edge = tau + self.axis.tolerance
-        totals, lefts, rights = zip(*(cell.plateau(edge) for cell in self._cells), strict=True)
+        found = self._at_centre if tau == self.axis.centre else self._plateaus(tau)
+        totals, lefts, rights = zip(*found, strict=True)
         moments = pair_moments(np.array(totals, float), self._rank_sums, self._squares, gamma)
         return Plateau(moments, min(max(lefts), edge), max(min(rights), edge))
 

@@ -20,11 +20,13 @@ def crossing(
     height: Callable[[Moments], float],
     gamma: float,
     within: tuple[float, float] = (-np.inf, np.inf),
+    enough: float = 0.0,
 ) -> float:
     """The τ at which `height` stops being positive; ±inf if that is outside the range.
 
     Each probe reports the whole plateau around it, so the bracket's ends are always steps, and
-    the search is over when they are the same step.
+    the search is over when they are the same step. Where steps are too fine to matter, it may stop
+    at a height within `enough` of 0.
     """
     axis = statistic.axis
     low, high = max(within[0], axis.low), min(within[1], axis.high)
@@ -49,11 +51,19 @@ def crossing(
             break
         near, stride = far, 3 * stride
     above, below = (near, far) if rising else (far, near)
-    return statistic.snap(_narrow(probe, above, below, axis.tolerance))
+
+    def settled(one: _Probe) -> bool:
+        return abs(one.height) < enough and one.right - one.left < enough * axis.stride
+
+    return statistic.snap(_narrow(probe, above, below, axis.tolerance, settled))
 
 
 def _narrow(
-    probe: Callable[[float], _Probe], above: _Probe, below: _Probe, tolerance: float
+    probe: Callable[[float], _Probe],
+    above: _Probe,
+    below: _Probe,
+    tolerance: float,
+    settled: Callable[[_Probe], bool],
 ) -> float:
     """False position with the Anderson-Björck correction, and bisection when that stalls."""
     left, right, top, bottom = above.right, below.left, above.height, below.height
@@ -66,7 +76,8 @@ def _narrow(
         tau = min(max(left + share * width, left + tolerance / 2), right - 1.5 * tolerance)
         if not left < tau < right:
             tau = left + width / 2
-        new = probe(tau)
+        if settled(new := probe(tau)):
+            return tau
         is_above = new.height > 0
         replaced = top if is_above else bottom
         damping = 1.0

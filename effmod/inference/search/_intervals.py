@@ -30,12 +30,13 @@ def confidence_interval(
     return min(low, high), max(low, high)
 
 
-def limit(statistic: CellStatistic, gamma: float, side: int, z: float) -> float:
+def limit(
+    statistic: CellStatistic, gamma: float, side: int, z: float, enough: float = 0.0
+) -> float:
     """The τ at which one side's deviate is z: a lower limit for GREATER, an upper for LESS."""
     sign = 1 if side == GREATER else -1
-    return _limited(
-        statistic, crossing(statistic, lambda m: sign * (deviate_of(m, side) - z), gamma)
-    )
+    found = crossing(statistic, lambda m: sign * (deviate_of(m, side) - z), gamma, enough=enough)
+    return _limited(statistic, found)
 
 
 def share_accepted(

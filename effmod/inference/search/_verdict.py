@@ -1,17 +1,19 @@
 """From a statistic and its null distribution to a critical value, a p-value and a decision."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from effmod.inference.effects._bounds import strongest
 from effmod.inference.normal._max_normal import MaxNormal
 from effmod.inference.search._minimum import Point
 from effmod.inference.search._settings import MAX_GAMMA, Settings
+
+_TICKS = 10_000
 
 
 class Hurdle(NamedTuple):
@@ -86,22 +88,30 @@ class Verdict:
 
 def sensitivity_value(margin: Callable[[float], float], n_sets: int) -> float:
     """The largest Γ, to four decimals, with a margin of at least 0; NaN if Γ = 1 has none."""
-    known: dict[float, float] = {}
 
-    def at(gamma: float) -> float:
-        if gamma not in known:
-            known[gamma] = min(max(margin(gamma), -1e3), 1e3)
-        return known[gamma]
+    @cache
+    def at(ticks: int) -> float:
+        return min(max(margin(ticks / _TICKS), -1e3), 1e3)
 
-    if at(1.0) < 0:
+    if at(_TICKS) < 0:
         return np.nan
     # A deviate falls by about √n/2 per unit of log Γ.
-    low, high = 1.0, float(np.exp(min(3 * at(1.0) / n_sets**0.5, 3.0) + 1e-3))
+    low, high = (
+        _TICKS,
+        math.ceil(_TICKS * math.exp(min(2.5 * at(_TICKS) / n_sets**0.5, 3.0) + 1e-3)),
+    )
     while at(high) >= 0:
-        if high >= MAX_GAMMA:
+        if high >= MAX_GAMMA * _TICKS:
             return np.inf
-        low, high = high, min(high**2, MAX_GAMMA)
-    ticks = round(brentq(at, low, high, xtol=2e-5) * 10_000)
-    while ticks > 10_000 and at(ticks / 10_000) < 0:
-        ticks -= 1
-    return ticks / 10_000
+        low, high = high, min(high * high // _TICKS, int(MAX_GAMMA) * _TICKS)
+    # Secants in log Γ through the last two points, and bisection where they stall.
+    last, widths = [low, high], [math.inf] * 3
+    while high - low > 1:
+        (x, y), (x_new, y_new) = ((math.log(ticks), at(ticks)) for ticks in last)
+        guess = x_new - y_new * (x_new - x) / (y_new - y) if y != y_new else math.inf
+        if not math.log(low) <= guess <= math.log(high) or high - low > widths[-3] / 2:
+            guess = math.log(low * high) / 2
+        widths.append(high - low)
+        last = [last[1], min(max(round(math.exp(guess)), low + 1), high - 1)]
+        low, high = (last[1], high) if at(last[1]) >= 0 else (low, last[1])
+    return low / _TICKS

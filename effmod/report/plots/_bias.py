@@ -28,7 +28,7 @@ def plot_sensitivity(model: Any, gammas: Any = None, *, ax: "Axes | None" = None
     ----------
     model : fitted SubmaxTest, SubgroupDiscovery or CrossFitDiscovery
     gammas : array-like, optional
-        By default, 25 values from 1 to past the sensitivity value.
+        By default, up to 25 values from 1 to past the sensitivity value.
     ax : matplotlib Axes, optional
 
     Examples
@@ -52,7 +52,9 @@ def draw_sensitivity(canvas: Canvas, result: Result, gammas: list[float] | None 
     if gammas is None:
         last = bracket(1 + 1.3 * (value - 1), [result.settings.gamma])[-1]
         crossing = [value] if math.isfinite(value) else []
-        gammas = sorted({*np.linspace(1, last, _POINTS).tolist(), *crossing})
+        # With many sets each point is costly, and the curve is smooth.
+        count = _POINTS if result.n_sets < 20_000 else 9
+        gammas = sorted({*np.linspace(1, last, count).tolist(), *crossing})
     pvalues = result.scan_at(gammas)["pvalue"].to_numpy().clip(min=1e-300)
 
     ax = canvas.axes()

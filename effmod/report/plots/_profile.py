@@ -82,7 +82,7 @@ def draw_profile(
         scan.itertuples(), intervals, cycle(_COLOURS), cycle(_DASHES)
     ):
         marks = np.clip([row.tau, low, high], *window)
-        taus = np.union1d(np.linspace(*window, _POINTS), marks)
+        taus = np.union1d(np.linspace(*window, _POINTS if test.n_sets < 20_000 else 20), marks)
         curve = _largest(part, taus, row.Index)
         searched = ((low <= taus) & (taus <= high)) | (not part.constant_effect)
         if not searched.all():
