@@ -18,7 +18,7 @@ _AS_GIVEN = (
 
 def read(asked: Options, *, raw: bool = False) -> pd.DataFrame:
     """The columns that the options name, or all; the index holds the file's row numbers."""
-    labels = [asked.matched_set, asked.strata, *asked.partner, person_id(asked)]
+    labels = [asked.matched_set, *asked.partner, person_id(asked)]
     columns: list[Any] | None = None
     if not (raw or asked.by_default):
         roles = [name for name in (*asked.measures, asked.treatment) if name is not None]

@@ -51,7 +51,7 @@ def test_other_layouts_of_the_same_pairs_give_the_same_test():
 
 
 def test_strata_may_be_the_subgroups_and_the_result_says_whom_it_describes():
-    save(COHORT)
+    save(COHORT.assign(region=COHORT["region"].where(COHORT.index > 9, "BERN")))
     found = json_of(f"submax {PEOPLE} --strata region --subgroups region --gamma 1")
     assert found["n_sets"] == COHORT["z"].sum()
     assert found["notes"][0].startswith("Estimates describe the treated: 3 strata")
