@@ -21,7 +21,7 @@ def read(asked: Options, *, raw: bool = False) -> pd.DataFrame:
     labels = [asked.matched_set, *asked.partner, person_id(asked)]
     columns: list[Any] | None = None
     if not (raw or asked.by_default):
-        roles = [name for name in (*asked.measures, asked.treatment) if name is not None]
+        roles = [*asked.measures, *asked.given("treatment", "strata").values()]
         columns = [*roles, *asked.covariates, *map(column_of, asked.subgroups), *constrained(asked)]
         columns += [AnyColumn(test, roles[0]) for test in TELLING]
     text = [*asked.labels, *(name for name in labels if name)]

@@ -56,6 +56,7 @@ def test_strata_may_be_the_subgroups_and_the_result_says_whom_it_describes():
     assert found["n_sets"] == COHORT["z"].sum()
     assert found["notes"][0].startswith("Estimates describe the treated: 3 strata")
     assert sum(subgroup["n_sets"] for subgroup in found["subgroups"][1:]) == found["n_sets"]
+    assert json_of(f"submax {PEOPLE} --strata region --gamma 1")["n_sets"] == found["n_sets"]
 
 
 def test_submax_with_no_subgroups_tests_everyone():
