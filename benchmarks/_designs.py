@@ -167,7 +167,10 @@ def nonzero(rng, old, shape):
 SPREAD = {
     "treated SD 2, 1:4": Design("auto", wider, 0.5, size=5),
     "costs doubled, 1:3": Design("auto", doubled, 1.0, size=4, exact=False),
+}
+WIDE = {
     "200 covariates": Design("auto", added(normal), 0.5, n_noise=199),
+    "200, skewed": Design("difference", added(normal, responding(0.05, 0.05)), 1, n_noise=199),
 }
 AVERAGES = {
     "+1 or +10 for a tenth": Design("difference", added(normal, responding(1, 0.1)), 1),

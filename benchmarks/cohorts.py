@@ -37,6 +37,7 @@ COHORTS = {
     "acic": (acic, {}, 0.5),
     "acic-modified": (partial(acic, modifier=0.6), {}, 0.25),
 }
+ONLY = {"curved-full": ["tree"], "well-matched": ["tree"], "acic-modified": ["cross-fit", "tree"]}
 
 
 @cache
@@ -72,17 +73,15 @@ def run(name, seed, k):
         "cross-fit": CrossFitDiscovery(random_state=k),
         "tree": SubmaxTree(),
     }
+    models = {n: model for n, model in models.items() if n in ONLY.get(name, models)}
     with shared_baselines():
         found = {n: m.fit(X, y, treatment=z, matched_set=sets).reject_ for n, m in models.items()}
-    found["warned"] = any(
-        c.kind == "poor_overlap" for c in cautions(result_of(models["discovery"]))
-    )
-    if name != "acic-modified":
-        held_out, whole = (result_of(models[n]).parts[0].overall for n in ("discovery", "tree"))
-        found["covers: holdout"], found["all sets"] = (
-            o["ci_low"] <= effect <= o["ci_high"] for o in (held_out, whole)
-        )
-        found["mean |error|"] = abs(held_out["estimate"] - effect)
+    found["warned"] = any(c.kind == "poor_overlap" for c in cautions(result_of(models["tree"])))
+    for label, n in (("holdout", "discovery"), ("all sets", "tree")):
+        if n in models and name != "acic-modified":
+            overall = result_of(models[n]).parts[0].overall
+            found[f"covers, {label}"] = overall["ci_low"] <= effect <= overall["ci_high"]
+            found[f"|error|, {label}"] = abs(overall["estimate"] - effect)
     return found
 
 

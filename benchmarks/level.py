@@ -139,10 +139,14 @@ def null(design, n, rng):
     return found
 
 
+def tree_alone(design, n, rng):
+    return {"tree": SubmaxTree(**design.settings).fit(*design.draw(rng, n)[:2]).reject_}
+
+
 @cache
 def typical_shift(design):
     """The M-estimate in a very large study."""
-    _, y, _ = design.draw(np.random.default_rng(0), 400_000)
+    _, y, _ = design.draw(np.random.default_rng(0), 100_000)
     return SubmaxTest(null="no_effect").fit(np.ones((len(y), 1)), y).overall_effect()["estimate"]
 
 
@@ -165,6 +169,7 @@ def elsewhere(design, n, rng):
 PARTS = {
     "shifts": (shift, SHIFTS, [None]),
     "spread": (null, designs.SPREAD, [400, 2000]),
+    "wide": (tree_alone, designs.WIDE, [400]),
     "averages": (null, designs.AVERAGES, [400, 2000]),
     "ratios": (null, designs.RATIOS, [400, 2000]),
     "bias": (null, designs.BIAS, [400, 2000]),

@@ -2,7 +2,9 @@
 
 import re
 import secrets
+import threading
 from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +14,8 @@ from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 
 from effmod.data._errors import InputError
+
+_GLOBAL_STREAM = threading.RLock()
 
 
 def is_whole(value: Any) -> bool:
@@ -74,3 +78,15 @@ def described(estimator: Any) -> str:
         in_full = isinstance(estimator, BaseEstimator) and not hasattr(estimator, "split")
         text = estimator.__repr__(N_CHAR_MAX=10_000) if in_full else repr(estimator)
     return re.sub(r"\s*\n\s*", " ", re.sub(r" at 0x[0-9A-Fa-f]+", "", text))
+
+
+@contextmanager
+def seeded_globally(seed: int) -> Iterator[None]:
+    """Seed NumPy's global stream for estimators that draw from it, and then put it back."""
+    with _GLOBAL_STREAM:
+        state = np.random.get_state()  # noqa: NPY002
+        np.random.seed(seed)  # noqa: NPY002
+        try:
+            yield
+        finally:
+            np.random.set_state(state)  # noqa: NPY002

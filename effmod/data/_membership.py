@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from effmod.data._columns import without_arrow
 from effmod.data._errors import InputError, some
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools
@@ -21,6 +22,7 @@ def check_count(n_subgroups: int) -> None:
 
 def subgroup_columns(X: Any) -> tuple[Any, list[str]]:
     """X as a table, and a distinct name for each column."""
+    X = without_arrow(X)
     if sparse.issparse(X):
         check_count(X.shape[-1])
         X = X.toarray()

@@ -156,12 +156,23 @@ class TreeDiscoverer(NodeTransformer):
         leaves = self.apply(X, matched_set)
         return self._leaf_differences[leaves]
 
-    def score(self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        treatment: Any = None,
+        matched_set: Any = None,
+        sample_weight: Any = None,
+    ) -> float:
         """How well the leaves predict the ranks of new sets' differences, as an R².
 
         A bare root scores 0. The measure is the same for every setting, `target` included,
-        so a search can compare them. The arguments are those of `fit`.
+        so a search can compare them. The arguments are those of `fit`. Sets are not weighted;
+        `sample_weight` is there because a routed Pipeline passes it, and must be None.
         """
+        if sample_weight is not None:
+            raise InputError("Matched sets are not weighted. Leave out sample_weight.")
         leaves = self.apply(X, matched_set)
         if self._fitted_on_people and matched_set is None and np.ndim(y) == 1:
             raise InputError(

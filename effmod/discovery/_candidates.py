@@ -13,11 +13,14 @@ from scipy.special import log_ndtr
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools, Floats, Ints
 from effmod.discovery._bins import Binned
-from effmod.inference.effects._equation import bias_weights
+from effmod.inference.claims._contrast import Contrast
+from effmod.inference.claims._groups import Alone
 from effmod.inference.effects._measure import Measure
 from effmod.inference.normal._cuts import MaxOfCuts
 
 _MOST_CUTS = 19
+# Under bias a cut costs a search of its own, so only the clearest few covariates are tried.
+_LEADERS = 3
 
 
 class Cut(NamedTuple):
@@ -34,90 +37,77 @@ class Cut(NamedTuple):
         return self.distribution.log_tail(self.deviate)
 
 
-class _Offer(NamedTuple):
-    """One covariate's candidates: the bins on the left of each, a row per cut."""
-
-    binned: Binned
-    codes: Ints
-    counts: Floats
-    lefts: Bools
-    shares: Floats
-    distribution: MaxOfCuts
-
-
 class Candidates:
     """`rows` are the node's positions among the binned sets, and `sets` are the node's own."""
 
     def __init__(
         self, columns: list[Binned], rows: Ints, sets: MatchedSets, measure: Measure, fewest: int
     ) -> None:
-        self.tau, self._scores, slopes = measure.linearised(sets)
-        self._sizes = 2 if sets.all_pairs else sets.sizes
-        found = (
-            self._offer(b, b.codes.take(rows).astype(np.intp), slopes, fewest) for b in columns
-        )
-        self._offers = [offer for offer in found if offer is not None]
-        for offer in self._offers:
-            offer.distribution.n_covariates = len(self._offers)
-
-    def _offer(self, binned: Binned, codes: Ints, slopes: Floats, fewest: int) -> _Offer | None:
-        counts = np.bincount(codes, minlength=binned.n_bins).astype(np.float64)
-        if counts.max() > len(codes) - fewest:
-            return None
-        weights = np.bincount(codes, slopes, binned.n_bins).clip(min=0.0)
-        weights /= weights.sum() or 1.0
-        if binned.bounds is None:
-            means = np.bincount(codes, self._scores, binned.n_bins) / np.maximum(weights, 1e-300)
-            chains = [_cuts(np.argsort(means, kind="stable"), counts, fewest, len(counts))]
-            distribution = MaxOfCuts([], levels=int(np.count_nonzero(counts)))
-        else:
-            chains = [
-                _cuts(order, counts, fewest, _MOST_CUTS)
-                for order in _orders(binned, counts, fewest)
-            ]
-            chains = [chain for chain in chains if len(chain)]
-            if not chains:
-                return None
-            distribution = MaxOfCuts([chain @ weights for chain in chains])
-        lefts = np.vstack(chains)
-        return _Offer(binned, codes, counts, lefts, lefts @ weights, distribution)
-
-    def cuts(self, gamma: float) -> list[Cut]:
-        """Each covariate's best cut at this Γ."""
-        r, (up, down) = self._scores, bias_weights(self._sizes, gamma)
-        terms = [r, r * r]
-        if gamma > 1:
-            raised, lowered = r * np.where(r > 0, up, down), -r * np.where(r < 0, up, down)
-            terms = [raised, up * down * r * r, lowered, raised**2, lowered**2]
-        found = []
-        for offer in self._offers:
-            if len(offer.lefts):
-                sums = np.array(
-                    [np.bincount(offer.codes, term, offer.binned.n_bins) for term in terms]
-                )
-                deviates = _deviates(sums @ offer.lefts.T, sums @ ~offer.lefts.T, offer.shares)
+        self._rows, self._sets, self._measure = rows, sets, measure
+        self.tau, r, slopes = measure.linearised(sets)
+        terms = [slopes, r, r * r, *([r * r * r] if measure.sees_outliers else [])]
+        offered = [
+            (binned, found) for binned in columns if (found := _offer(binned, rows, terms, fewest))
+        ]
+        #: Each covariate's best cut with no hidden bias, from the largest deviate down.
+        self.cuts: list[Cut] = []
+        for binned, (counts, sums, lefts, distribution) in offered:
+            distribution.n_covariates = len(offered)
+            if len(lefts):
+                deviates = _deviates(sums @ lefts.T, sums @ ~lefts.T)
                 best = int(deviates.round(9).argmax())
-                found.append(
-                    Cut(
-                        offer.binned,
-                        offer.lefts[best],
-                        offer.counts,
-                        float(deviates[best]),
-                        offer.distribution,
-                    )
+                self.cuts.append(
+                    Cut(binned, lefts[best], counts, float(deviates[best]), distribution)
                 )
-        return found
+        self.cuts.sort(key=lambda cut: -round(cut.deviate, 9))
 
     def best(self, gamma: float) -> Cut | None:
         """The cut with the least p-value. Ties go to the first column."""
         best, least = None, np.inf
-        for cut in sorted(self.cuts(gamma), key=lambda cut: -round(cut.deviate, 9)):
-            # No search has a smaller p-value than a single test.
-            if np.log(2) + log_ndtr(-cut.deviate) >= least - 1e-9:
-                break
-            if (tail := cut.log_tail) < least - 1e-9:
-                best, least = cut, tail
+        for cut in self.cuts if gamma == 1 else self._leaders():
+            # No search has a smaller p-value than a single test, and bias only raises it.
+            if np.log(2) + log_ndtr(-cut.deviate) < least - 1e-9:
+                cut = self.under_bias(cut, gamma)
+                if (tail := cut.log_tail) < least - 1e-9:
+                    best, least = cut, tail
         return best
+
+    def _leaders(self) -> list[Cut]:
+        return sorted(self.cuts, key=lambda cut: round(cut.log_tail, 9))[:_LEADERS]
+
+    def under_bias(self, cut: Cut, gamma: float) -> Cut:
+        """The cut with the deviate of its sides' contrast, if that is smaller.
+
+        Scores that are taken at one estimate will not do: bias moves that estimate too.
+        """
+        if gamma == 1 or not cut.deviate:
+            return cut
+        left = cut.left[cut.binned.codes[self._rows]]
+        sides = (
+            Alone(self._measure, self._sets.take(np.flatnonzero(side))) for side in (left, ~left)
+        )
+        contrast = Contrast(next(sides), next(sides), self.tau)
+        return cut._replace(deviate=min(cut.deviate, contrast.deviate(gamma)))
+
+
+def _offer(
+    binned: Binned, rows: Ints, terms: list[Floats], fewest: int
+) -> tuple[Floats, Floats, Bools, MaxOfCuts] | None:
+    """A covariate's counts and sums by bin, the bins on the left of each cut, and their search."""
+    codes = binned.codes.take(rows).astype(np.intp)
+    counts = np.bincount(codes, minlength=binned.n_bins).astype(np.float64)
+    if counts.max() > len(codes) - fewest:
+        return None
+    sums = np.array([np.bincount(codes, term, binned.n_bins) for term in terms], dtype=float)
+    sums[0] = sums[0].clip(min=0.0) / (sums[0].clip(min=0.0).sum() or 1.0)
+    if binned.bounds is None:
+        order = np.argsort(sums[1] / np.maximum(sums[0], 1e-100), kind="stable")
+        lefts = _cuts(order, counts, fewest, len(counts))
+        return counts, sums, lefts, MaxOfCuts([], levels=int(np.count_nonzero(counts)))
+    chains = [_cuts(order, counts, fewest, _MOST_CUTS) for order in _orders(binned, counts, fewest)]
+    if not (chains := [chain for chain in chains if len(chain)]):
+        return None
+    return counts, sums, np.vstack(chains), MaxOfCuts([chain @ sums[0] for chain in chains])
 
 
 def _orders(binned: Binned, counts: Floats, fewest: int) -> list[Ints]:
@@ -138,25 +128,17 @@ def _cuts(order: Ints, counts: Floats, fewest: int, most: int) -> Bools:
     return np.argsort(order) <= ends[:, None]
 
 
-def _deviates(first: Floats, second: Floats, share: Floats) -> Floats:
-    """The evidence that the sides' effects differ, from their sums and the first's share.
-
-    At any common effect, the scores that are weighted against a rise on one side and against a fall
-    on the other have a weighted sum whose mean is at most 0. So no search over τ is needed.
-    """
-
-    def worst(sums: Floats, raised: bool) -> tuple[Floats, Floats]:
-        if len(sums) == 2:
-            return (sums[0] if raised else -sums[0]), sums[1]
-        return sums[0 if raised else 2], np.maximum(sums[1], sums[3 if raised else 4])
-
-    best = np.zeros(len(share))
-    for raised in (True, False):
-        (one, spread), (other, rest) = worst(first, raised), worst(second, not raised)
-        own = spread * (1 - share) ** 2 + rest * share**2
-        variance = np.maximum(own, (spread + rest) * share * (1 - share))
-        excess = one * (1 - share) + other * share
-        best = np.maximum(
-            best, np.divide(excess, np.sqrt(variance), out=0 * best, where=variance > 0)
-        )
-    return best
+def _deviates(first: Floats, second: Floats) -> Floats:
+    """The evidence that two sides differ, from their sums of slopes and of the scores' powers."""
+    one, other = second[0], -first[0]
+    excess = one * first[1] + other * second[1]
+    own = one**2 * first[2] + other**2 * second[2]
+    variance = np.maximum(own, (first[2] + second[2]) * first[0] * second[0])
+    scale = np.divide(1, np.sqrt(variance), out=np.zeros(len(excess)), where=variance > 0)
+    deviates = np.abs(excess) * scale
+    if len(first) < 4:
+        return deviates
+    # A skewed side that lacks its rare large scores looks both lower and quieter (Hall, "On the
+    # removal of skewness by transformation").
+    skewness = (one * scale) ** 3 * first[3] + (other * scale) ** 3 * second[3]
+    return deviates / (1 + np.maximum(-np.sign(excess) * skewness, 0.0) * deviates / 3)

@@ -1,14 +1,17 @@
 """Subgroups distilled from any EconML estimator of conditional effects."""
 
+import inspect
+from contextlib import nullcontext
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from joblib import parallel_config
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
-from effmod.data._arguments import fill_in, random_stream, resolve_seed
+from effmod.data._arguments import fill_in, random_stream, resolve_seed, seeded_globally
 from effmod.data._covariates import Covariate, Factor
 from effmod.data._errors import InputError
 from effmod.data._types import Floats, Ints
@@ -30,7 +33,8 @@ class CATEDiscoverer(TreeDiscoverer):
     Parameters
     ----------
     estimator : EconML estimator, optional
-        Anything with ``fit(Y, T, X=X)`` and ``effect(X)``; by default a causal forest.
+        Anything with ``fit(Y, T, X=X)`` and ``effect(X)``, or a forest of ``econml.grf``. By
+        default `CausalForestDML`.
     target, min_leaves, max_leaves, min_sets_leaf
         As for `CARTDiscoverer`.
     min_gain : float, default=0.05
@@ -77,7 +81,8 @@ class CATEDiscoverer(TreeDiscoverer):
         if not isinstance(self.min_gain, Real) or not 0 <= float(self.min_gain) <= 1:
             raise InputError(f"min_gain must be a share from 0 to 1; got {self.min_gain!r}.")
         if self.estimator is not None and not (
-            hasattr(self.estimator, "fit") and hasattr(self.estimator, "effect")
+            _is_grf(self.estimator)
+            or (hasattr(self.estimator, "fit") and hasattr(self.estimator, "effect"))
         ):
             raise InputError(
                 "estimator must be an EconML estimator, with the methods fit and effect; "
@@ -93,9 +98,9 @@ class CATEDiscoverer(TreeDiscoverer):
         fill_in(estimator, random_state=seed)
         treated = random_stream(seed, "arms").permutation(len(response)) % 2
         features = np.column_stack([_encoded(b, values[b.column.name]) for b in columns])
-        with config_context(transform_output="default"):  # EconML's encoders must give arrays
-            estimator.fit((treated - 0.5) * response, treated, X=features)
-            effects = np.ravel(estimator.effect(features))
+        # EconML's encoders must give arrays.
+        with config_context(transform_output="default"), seeded_globally(seed):
+            effects = _effects(estimator, features, treated, (treated - 0.5) * response)
         if len(effects) != len(response) or not np.isfinite(effects).all():
             raise InputError(
                 f"{type(estimator).__name__} did not estimate one finite effect for each set. "
@@ -107,6 +112,23 @@ class CATEDiscoverer(TreeDiscoverer):
         steps, gains = _distil(columns, effects, self.max_leaves, self.min_sets_leaf)
         kept = collapse_costs([step.node for step in steps], gains) >= self.min_gain
         return {t: steps[t] for t in with_min_leaves(kept, self.min_leaves)}
+
+
+def _is_grf(estimator: Any) -> bool:
+    """Whether it is one of EconML's plain forests, which take ``fit(X, T, y)``."""
+    if not any(kind.__module__.startswith("econml.grf") for kind in type(estimator).__mro__):
+        return False
+    return list(inspect.signature(estimator.fit).parameters)[:3] == ["X", "T", "y"]
+
+
+def _effects(estimator: Any, features: Floats, treated: Ints, outcomes: Floats) -> Floats:
+    if _is_grf(estimator):
+        return np.ravel(estimator.fit(features, treated, outcomes).predict(features))
+    # Orthogonal forests draw from the global stream, which their workers would not share.
+    in_order = type(estimator).__module__.startswith("econml.orf")
+    with parallel_config(backend="sequential") if in_order else nullcontext():
+        estimator.fit(outcomes, treated, X=features)
+        return np.ravel(estimator.effect(features))
 
 
 def _forest() -> Any:

@@ -11,6 +11,7 @@ from effmod.data._sets import MatchedSets
 from effmod.data._types import Floats, Ints
 from effmod.discovery._bins import Binned, Step
 from effmod.discovery._candidates import Candidates, Cut
+from effmod.inference.claims._presence import Presence
 from effmod.inference.claims._splits import Splits
 from effmod.inference.claims._tested import Tested
 from effmod.inference.effects._bounds import Moments
@@ -107,6 +108,22 @@ class TestedTree(Tested):
     @cached_property
     def splits(self) -> Splits:
         return _SearchedSplits(self)
+
+    @cached_property
+    def presence(self) -> Presence:
+        """The outcomes chose each subgroup, so its effect must pass the searches that did."""
+        cells = self.analysis.subgroups.comparisons
+
+        def searched(row: int) -> float:
+            above = (
+                k
+                for k, split in enumerate(self.comparisons)
+                if cells[row] @ (1 - cells[split.first] - cells[split.second]) == 0
+                and cells[row].sum() < cells[list(split[1:])].sum()
+            )
+            return max(map(self.splits.critical_value, above))
+
+        return Presence(self.groups, searched)
 
 
 class _SearchedSplits(Splits):

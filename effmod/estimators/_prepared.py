@@ -1,14 +1,18 @@
 """What comes before any subgroup: the sets, the effect measure and the baseline."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
+import numpy as np
+from scipy.stats import spearmanr
+
 from effmod.data._arguments import described
-from effmod.data._covariates import Table
+from effmod.data._covariates import Factor, Table, column_names, read_column
 from effmod.data._errors import InputError
 from effmod.data._set_level import members_differ
 from effmod.data._sets import MatchedSets, matched_sets
-from effmod.data._types import Ints
+from effmod.data._types import Floats, Ints
 from effmod.inference.effects._choice import Choice
 from effmod.inference.effects._measure import Measure
 from effmod.inference.search._subgroups import Subgroups
@@ -45,6 +49,7 @@ class Prepared:
         automatic = isinstance(adjust, str) and adjust == "auto"
         learner = None if automatic else checked_learner(adjust, "adjust")
         sets = matched_sets(table, y, **people)
+        refuse_outcomes(table, sets)
         if not members_differ(table, sets):
             return cls(sets, choice.measure(sets, adjusted=False), choice)
         measure = choice.measure(sets, adjusted=adjust is not None)
@@ -61,7 +66,9 @@ class Prepared:
     def _learnt(self, n_jobs: int | None = None) -> "Prepared":
         if self.cohort is None or self.adjustment is None:
             return self
-        by_row = self.cohort.baseline(self.sets, self.learner, n_jobs, self.measure.baseline_target)
+        by_row = self.cohort.baseline(
+            self.sets, self.learner, n_jobs, self.measure.baseline_target, not self.measure.additive
+        )
         return replace(self, sets=self.sets.with_baseline(by_row[self.sets.rows]).sorted())
 
     def take(self, index: Ints) -> "Prepared":
@@ -96,3 +103,32 @@ def check_adjustable(measure: Measure, argument: str) -> None:
             f"With {what} there is no adjusting for a baseline. Leave out {argument}, or use "
             f"effect={others}."
         )
+
+
+def refuse_outcomes(table: Table, sets: MatchedSets) -> None:
+    """Refuse a column that is the time or the event, in any unit or coding."""
+    if sets.events is None or sets.n_sets < 10:
+        return
+    # With a row per set, a column can only repeat one member's value.
+    members = [slice(None)] if sets.rows is not None else [sets.offsets[:-1], sets.offsets[:-1] + 1]
+    for j, name in enumerate(column_names(table)):
+        column = read_column(table, j, name)
+        values = 1.0 * column.codes if isinstance(column, Factor) else column
+        values = values if sets.rows is None else values[sets.rows]
+        for (role, outcome), chosen in product(
+            (("time", sets.values), ("event", sets.events)), members
+        ):
+            if _in_step(values, 1.0 * outcome[chosen]):
+                raise InputError(
+                    f"Column {name!r} of X is the {role} itself. Covariates must be measured "
+                    "before treatment; leave it out."
+                )
+
+
+def _in_step(one: Floats, other: Floats) -> bool:
+    """Whether each is a function of the other that only rises, or only falls."""
+    order = np.argsort(other[:2000], kind="stable")
+    steps, rises = np.sign(np.diff(one[order])), np.sign(np.diff(other[order]))
+    if not rises.any() or not any((steps == sign * rises).all() for sign in (1, -1)):
+        return False
+    return len(one) <= 2000 or abs(spearmanr(one, other)[0]) > 1 - 1e-12

@@ -1,6 +1,7 @@
 """The steps of an honest analysis: read the sets, split them, discover on some, test on others."""
 
 import copy
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from effmod.data._arguments import fill_in, parts_of
+from effmod.data._arguments import fill_in, parts_of, seeded_globally
 from effmod.data._covariates import Table, as_table, column_names, read_column
 from effmod.data._errors import InputError, counted
 from effmod.data._honesty import fingerprint
@@ -131,6 +132,13 @@ def discover(discoverer: Any, sample: Sample, n_holdout: int, seed: int) -> Prop
         given = discoverer if isinstance(discoverer, list | tuple) else [discoverer]
         if not given or any(isinstance(one, type) or not hasattr(one, "fit") for one in given):
             raise _not_a_discoverer(discoverer)
+        for part in given:
+            if type(part).__module__.startswith("econml"):
+                name = type(part).__name__
+                raise InputError(
+                    f"{name} estimates effects but finds no subgroups. Pass "
+                    f"CATEDiscoverer({name}(...))."
+                )
         candidates = [clone(one) for one in given]
         fill_in(candidates, random_state=seed, n_holdout=n_holdout)
     if not isinstance(sample.prepared.measure, Shift):
@@ -140,7 +148,8 @@ def discover(discoverer: Any, sample: Sample, n_holdout: int, seed: int) -> Prop
     for candidate in candidates:
         if isinstance(candidate, FactorSubgroups):
             raise _not_a_discoverer(candidate)
-        candidate.fit(sample.table, differences)
+        with nullcontext() if isinstance(candidate, TreeDiscoverer) else seeded_globally(seed):
+            candidate.fit(sample.table, differences)
         proposals.append(_unwrap(candidate))
     largest = max(proposals, key=lambda proposal: proposal.tree.n_leaves)
     needed = 2 * min(getattr(proposal.grower, "min_sets_leaf", 0) for proposal in proposals)

@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
+from effmod.data._covariates import as_table
 from effmod.data._errors import InputError, counted
 from effmod.data._honesty import marked_dishonest, was_seen
 from effmod.data._membership import set_membership, subgroup_columns
@@ -16,7 +17,7 @@ from effmod.data._sets import matched_sets
 from effmod.data._types import Bools
 from effmod.estimators._account import code_of_test
 from effmod.estimators._m_scores import MScores, checked_psi
-from effmod.estimators._prepared import Prepared, check_adjustable
+from effmod.estimators._prepared import Prepared, check_adjustable, refuse_outcomes
 from effmod.estimators._reporting import SubgroupReportMixin, keep
 from effmod.inference.claims._contrast import CONTRAST_COLUMNS
 from effmod.inference.claims._notes import fit_notes
@@ -160,6 +161,8 @@ class SubmaxTest(SubgroupReportMixin, BaseEstimator):
         choice = choice_of(self)
         table, names = subgroup_columns(X)
         sets = matched_sets(table, y, treatment, matched_set, baseline=baseline, event=event)
+        if sets.events is not None:
+            refuse_outcomes(as_table(table), sets)
         adjusted = sets.baseline is not None
         measure = choice.measure(sets, adjusted)
         if adjusted:

@@ -17,7 +17,7 @@ from effmod.files._lengths import one_spelling_each, plain_integers
 from effmod.files._numbers import MISSING_TEXT
 
 _INTEGERS = re.compile(r"(?:(?:0|-?[1-9][0-9]*)\n)+")
-_DECIMALS = re.compile(r"(?:-?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\n)+")
+_DECIMALS = re.compile(r"(?:-?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\n)+")
 _SURELY_DECIMAL = re.compile(r"(?m)^-?(?:0?\.|[0-9]{4,}\.|[0-9]+\.(?![0-9]{3}(?![0-9])))")
 _MEASUREMENT = re.compile(r"(?m)^(?:-\d+\.\d{1,2}|-?\d+\.\d{7,}|-?\d+\.0\d{3,})$")
 _WORD = re.compile(r"(?im)^(?!true|false|inf|nan)[a-z]")

@@ -1,9 +1,13 @@
-"""Warnings about the matching that belong beside the finding, each with what to do."""
+"""Warnings that belong beside the finding, each with what to do."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import pandas as pd
 
+from effmod.inference.claims._doubts import tied_share, unequally_censored
+from effmod.inference.claims._tested import Tested
+from effmod.inference.effects._restricted_mean import RestrictedMean
 from effmod.matching.baseline._quality import IMBALANCE, POOR_OVERLAP, Imbalance
 from effmod.report._result import Result
 
@@ -11,7 +15,7 @@ _BETTER = "a caliper or full matching"
 
 
 class Caution(NamedTuple):
-    #: "not_adjusted", "imbalance" or "poor_overlap".
+    #: "not_adjusted", "imbalance", "poor_overlap", "tied_times" or "unequal_censoring".
     kind: str
     message: str
 
@@ -49,7 +53,28 @@ def cautions(
                 places.append((f' in "{shown.outline["subgroup"][node]}"', imbalance))
     if places:
         found.append(Caution("imbalance", _imbalance(places, matches.adjustment is not None)))
-    return found
+    return found + list(_of_times(result.test))
+
+
+def _of_times(test: Tested) -> Iterator[Caution]:
+    measure, sets = test.measure, test.given
+    if measure.effect == "hazard_ratio" and (share := tied_share(sets)):
+        yield Caution(
+            "tied_times",
+            f"In {share:.0%} of the couples with an event, both failed at the same time. Such ties "
+            "are left out, which moves a hazard ratio away from 1, the more so where the risk is "
+            "high. Use finer times, or effect='restricted_mean'.",
+        )
+    if isinstance(measure, RestrictedMean) and (
+        where := unequally_censored(sets, test.analysis.subgroups, measure.horizon)
+    ):
+        yield Caution(
+            "unequal_censoring",
+            f"Before the horizon, censoring for {where} is unlike that for the rest. The "
+            "restricted "
+            "mean assumes that it is alike, and can otherwise invent differences. Use an earlier "
+            "horizon, or effect='hazard_ratio'.",
+        )
 
 
 def overall_cautions(result: Result) -> list[str]:

@@ -113,7 +113,13 @@ def _where(result: Result) -> list[str]:
         sentences.append(
             "No single split or subgroup is confirmed once all of them are allowed for."
         )
-    if not sentences and not result.constant_effect and result.parts[0].test.comparisons:
+    first = result.parts[0].test
+    if not result.reject and any(p.test.splits.passing(p.test.gamma) for p in result.parts):
+        sentences.append(
+            "The table has a difference that stands out, but as the overall test does not "
+            "reject, it is a lead for another study and not a finding."
+        )
+    elif not sentences and not result.constant_effect and first.comparisons:
         sentences.append("The effect is not shown to differ between subgroups.")
     if isinstance(test := result.test, TestedTree) and test.candidate:
         best = replace(result.parts[0], test=test.candidate, tree=None)
@@ -124,6 +130,8 @@ def _where(result: Result) -> list[str]:
             f"{Scale(best).with_interval(split)}; "
             "the interval allows for the search."
         )
+        if not split["ci_low"] <= Scale(best).none <= split["ci_high"]:
+            sentences.append("It only just fails the tree's test, which decides.")
     # A cross-fit's halves would only repeat one another.
     lead = max(result.parts, key=lambda part: len(part.confirmed) > 0)
     return sentences + list(_other_scale(lead))
@@ -149,12 +157,15 @@ def _splits(part: Part) -> Iterator[str]:
             word, ends = (pair[0], ends) if ends[0] > 0 else (pair[1], -ends[[0, 2, 1]])
             size, than = f"{scale.number(ends[0])} {word}", "than"
         p = fmt.p_equals(split["pvalue"], settings.alpha, True, settings.gamma)
+        if ends[1] <= scale.none <= ends[2]:
+            p += "; the interval is more cautious than the test"
+        value = split["sensitivity_value"]
+        bias = f"hidden bias up to Γ = {fmt.sensitivity(value, [settings.gamma])}"
         yield (
             f'{"It is also" if place else f"{subject} is"} {size} for "{split["second"]}" '
             f'({scale.number(second)}) {than} for "{split["first"]}" ({scale.number(first)}); the '
             f"{scale.percent} interval is {scale.interval(*ends[1:])} ({p}), and this withstands "
-            "hidden bias up to Γ = "
-            f"{fmt.sensitivity(split['sensitivity_value'], [settings.gamma])}."
+            f"{bias if value > 1 else 'no hidden bias'}."
         )
     if others := len(part.confirmed) - len(named):
         yield (

@@ -219,7 +219,10 @@ def _claims(result: Result) -> Iterator[str]:
         )
         overall = "the overall test and that of its half" if result.halves else "the overall test"
         if result.analysis == "tree":
-            yield "A split's interval used the critical value of its search."
+            yield (
+                "A split's interval, and its bound under hidden bias, used the critical value of "
+                "its search."
+            )
         else:
             yield (
                 f"A contrast counted as confirmed if {overall} rejected and it passed Holm's "

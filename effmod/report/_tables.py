@@ -103,7 +103,7 @@ def _splits(part: Part) -> PrintedTable:
         table["confirmed"] & (table["ci_low"] <= scale.none) & (scale.none <= table["ci_high"])
     ).any():
         notes.append(
-            f"A confirmed {noun}'s interval can just hold {scale.none:g}, as joint intervals ask "
+            f"A confirmed {noun}'s interval can just hold {scale.none:g}, as intervals ask "
             "more than the test does."
         )
     return PrintedTable("splits", _of_half(part, "Where the effect differs"), columns, notes=notes)

@@ -93,8 +93,8 @@ def analysis_notes(result: Result, context: Context) -> list[str]:
     if result.analysis == "tree":
         notes.append(
             "SubmaxTree is effmod's own large-sample method, checked by simulation. The same sets "
-            "chose the splits and estimate them. A split's interval allows for the search, but the "
-            "subgroups' intervals and effects do not. Where a split was only just found, its size "
+            "chose the splits and estimate them. Verdicts and a split's interval allow for the "
+            "search; a subgroup's interval does not. Where a split was only just found, its size "
             "is likely overstated, and its cut point is rough."
         )
     measure, sets = result.test.measure, result.test.analysis.sets

@@ -1,7 +1,14 @@
 """Simulation designs, power and example studies."""
 
 from effmod.simulation._designs import DESIGNS, make_design
-from effmod.simulation._examples import load_401k, simulate_medicare
+from effmod.simulation._examples import load_401k, load_recidivism, simulate_medicare
 from effmod.simulation._power import simulate_power
 
-__all__ = ["DESIGNS", "load_401k", "make_design", "simulate_medicare", "simulate_power"]
+__all__ = [
+    "DESIGNS",
+    "load_401k",
+    "load_recidivism",
+    "make_design",
+    "simulate_medicare",
+    "simulate_power",
+]

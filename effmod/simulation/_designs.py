@@ -1,4 +1,4 @@
-"""The simulation designs of the two papers."""
+"""Simulation designs: the two papers', and one for each other effect measure."""
 
 from collections.abc import Callable
 from functools import partial
@@ -58,6 +58,22 @@ def _fan_small(
     return X, np.concatenate(differences)
 
 
+def _on_scale(
+    rng: np.random.Generator, *, effect: str, ratios: tuple[float, float], n_sets: int = 2000
+) -> Any:
+    """The baseline rises fivefold with x2, and the ratio depends on x1 alone."""
+    X = pd.DataFrame(rng.integers(2, size=(n_sets, 5)), columns=[f"x{j}" for j in range(1, 6)])
+    factors = np.column_stack([np.array(ratios)[X["x1"]], np.ones(n_sets)])
+    rates = (1 + 4 * X[["x2"]].to_numpy()) * factors
+    if effect == "survival":
+        times, ends = rng.exponential(4 / rates), rng.uniform(1, 4, rates.shape)
+        return {"X": X, "y": np.minimum(times, ends), "event": times <= ends}
+    if effect == "rate":
+        return X, rng.poisson(0.3 * rates).astype(float)
+    risks = 0.07 * rates if effect == "risk" else rates / (rates + 8)
+    return X, (rng.random(rates.shape) < risks).astype(float)
+
+
 _NAMED: dict[str, Callable[..., Any]] = {
     **{
         f"lsd_{kind}_{i}": partial(_lsd, means=means, binary=kind == "binary")
@@ -65,12 +81,17 @@ _NAMED: dict[str, Callable[..., Any]] = {
         for i, means in enumerate(situations, 1)
     },
     **{f"fan_small_{i}": partial(_fan_small, groups=g) for i, g in enumerate(_FAN_SMALL, 1)},
+    **{
+        f"{effect}_{kind}": partial(_on_scale, effect=effect, ratios=ratios)
+        for effect in ("risk", "rate", "odds", "survival")
+        for kind, ratios in (("equal", (1.5, 1.5)), ("modified", (1.2, 2.0)))
+    },
 }
 DESIGNS = tuple(_NAMED)
 
 
 def make_design(name: str, n_sets: int | None = None) -> Callable[[np.random.Generator], Any]:
-    """One of the papers' designs, at any size.
+    """A named design, at any size.
 
     Parameters
     ----------
@@ -78,13 +99,17 @@ def make_design(name: str, n_sets: int | None = None) -> Callable[[np.random.Gen
         "lsd_continuous_1" to "_5" and "lsd_binary_1" to "_5" are the situations in Table 1 of
         Lee, Small and Dominici: 2,000 pairs with five fair coins as covariates. "fan_small_1"
         to "_5" are Fan and Small's: 1,000 pairs with two binary covariates.
+        "risk_equal", "rate_equal", "odds_equal" and "survival_equal" have 2,000 pairs and a ratio
+        of 1.5 for everyone on that scale, while the baseline varies fivefold. With "_modified" in
+        place of "_equal", the ratio is 1.2 or 2.
     n_sets : int, optional
         The number of pairs; by default the paper's.
 
     Returns
     -------
     callable
-        It takes a NumPy generator and returns ``(X, y)`` with a row per pair.
+        It takes a NumPy generator and returns ``(X, y)`` with a row per pair; for survival, a
+        dict of ``X``, ``y`` and ``event``.
 
     Examples
     --------

@@ -283,3 +283,12 @@ def test_income_modifies_the_effect_of_401k_eligibility():
     design = {"treatment": data["e401k"], "matched_set": data["subclass"]}
     models = [SubgroupDiscovery(random_state=s).fit(X, data["nettfa"], **design) for s in range(10)]
     assert sum(model.reject_ and model.tree_.features_used[0] == "inc" for model in models) >= 9
+
+
+def test_a_search_over_a_pipeline_scores_the_same_with_routing_on():
+    X, y = pairs()
+    expected = fit(X, y, searched()).discoverer_.cv_results_["mean_test_score"]
+    with config_context(enable_metadata_routing=True):
+        routed = fit(X, y, searched()).discoverer_.cv_results_["mean_test_score"]
+    assert np.isfinite(routed).all()
+    np.testing.assert_array_equal(routed, expected)

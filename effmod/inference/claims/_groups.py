@@ -84,7 +84,7 @@ class Groups:
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
         self.alone: Callable[[int | None], Alone] = lru_cache(_KEPT)(self._alone)
-        self._variances = cache(self._cell_variances)
+        self._variances = lru_cache(32)(self._cell_variances)
         self._distributions = lru_cache(256)(self._distribution)
 
     def _alone(self, row: int | None) -> Alone:
@@ -104,16 +104,16 @@ class Groups:
 
     def largest(self, rows: Ints, side: int, gamma: float) -> MaxNormal:
         """The null distribution of the largest of some subgroups' own deviates."""
-        return self._distributions(
-            tuple(sorted(rows.tolist())), side if gamma > 1 else GREATER, gamma
-        )
-
-    def _distribution(self, rows: tuple[int, ...], side: int, gamma: float) -> MaxNormal:
         if not self.analysis.measure.additive:
-            return self.independent(np.array(rows, dtype=int))
-        return max_of_deviates(
-            self.analysis.subgroups.comparisons[list(rows)], self._variances(gamma)[side]
-        )
+            return self.independent(rows)
+        # For pairs the shares do not move with Γ, so one integral serves them all.
+        variances = self._variances(gamma)[side]
+        shares = (variances / (variances.max() or 1.0)).astype(np.float32)
+        return self._distributions(tuple(sorted(rows.tolist())), shares.tobytes())
+
+    def _distribution(self, rows: tuple[int, ...], shares: bytes) -> MaxNormal:
+        comparisons = self.analysis.subgroups.comparisons[list(rows)]
+        return max_of_deviates(comparisons, np.frombuffer(shares, np.float32))
 
     def independent(self, rows: Ints) -> MaxNormal:
         """Šidák's bound for these subgroups, with repeated ones counted once."""

@@ -1,8 +1,10 @@
 """In which subgroups there is an effect, and up to what Γ, allowing for all of them."""
 
-from functools import cache, partial
+from collections.abc import Callable
+from functools import cache, cached_property, lru_cache, partial
 
 import numpy as np
+from scipy.special import ndtri
 
 from effmod.inference.claims._closed import strongest_first
 from effmod.inference.claims._groups import Groups
@@ -19,36 +21,43 @@ class Presence:
     Beside a test of a constant effect, all the sets together are tested on their own.
     """
 
-    def __init__(self, groups: Groups) -> None:
+    def __init__(self, groups: Groups, searched: Callable[[int], float] | None = None) -> None:
+        """`searched` gives the critical value of any search that chose a subgroup."""
         settings = groups.analysis.settings
-        self._groups, self._asked = groups, not settings.constant_effect
+        self._groups, self._asked, self._searched = groups, not settings.constant_effect, searched
         self._sides = settings.sides if self._asked else SIDES["two-sided"]
-        self._level, self._gamma = settings.alpha / len(self._sides), float(settings.gamma)
-        self._critical, self.sensitivity_value = cache(self._kappa), cache(self._sensitivity_value)
+        self._level = settings.alpha / len(self._sides)
+        self.sensitivity_value = cache(self._sensitivity_value)
         self._ranked = cache(lambda gamma: list(strongest_first(groups, self._sides, gamma)))
+        self._critical = lru_cache(256)(lambda distribution: distribution.isf(self._level))
 
-    def _kappa(self, rows: tuple[int, ...], side: int) -> float:
-        groups, chosen = self._groups, np.array(rows, dtype=int)
-        # Γ moves the correlations little, and not at all for pairs, so the test's own serves.
-        joint = (
-            groups.largest(chosen, side, self._gamma) if self._asked else groups.independent(chosen)
-        )
-        return joint.isf(self._level)
+    @cached_property
+    def _sidak(self) -> float:
+        return self._groups.independent(self._groups.family).isf(self._level)
 
     def margin(self, row: int | None, gamma: float) -> float:
         """How far the evidence of an effect is above what it must reach."""
-        family = self._groups.family
-        if self._asked and len(family) <= MAX_STEPPED and row in family:
-            least = np.inf
-            for other, value, side, remaining in self._ranked(gamma):
-                least = min(least, value - self._critical(tuple(sorted(remaining.tolist())), side))
-                if other == row:
-                    return least
+        groups, family = self._groups, self._groups.family
         if self._asked and row not in family:
             return -np.inf
-        both = self._groups.alone(row).effect_deviates(gamma)
-        rows = tuple(family.tolist()) if row in family else ()
-        return max(both[side] - self._critical(rows, side) for side in self._sides)
+        if self._asked and len(family) <= MAX_STEPPED:
+            return self._stepped(row, gamma)
+        both = groups.alone(row).effect_deviates(gamma)
+        critical = self._sidak if row in family else -float(ndtri(self._level))
+        if self._searched and row is not None:
+            critical = max(critical, self._searched(row))
+        return max(both[side] for side in self._sides) - critical
+
+    def _stepped(self, row: int | None, gamma: float) -> float:
+        """The least margin of this subgroup and those that the step-down must pass first."""
+        ranked, least = self._ranked(gamma), np.inf
+        for _, value, side, remaining in ranked[[one[0] for one in ranked].index(row) :: -1]:
+            # One that clears Bonferroni's value by more than that needs no integral.
+            if value + ndtri(self._level / len(remaining)) < least:
+                least = min(
+                    least, value - self._critical(self._groups.largest(remaining, side, gamma))
+                )
+        return least
 
     def _sensitivity_value(self, row: int | None) -> float:
         n_sets = (

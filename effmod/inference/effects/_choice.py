@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from effmod.data._errors import InputError, check_choice
-from effmod.data._sets import MatchedSets
+from effmod.data._sets import MAX_OUTCOME, MatchedSets
 from effmod.data._types import Floats
 from effmod.inference.effects._couples import HazardRatio, OddsRatio
 from effmod.inference.effects._difference import Difference
@@ -73,6 +73,10 @@ class Choice:
                 "With event, the outcome is a censored time, which only effect='hazard_ratio' and "
                 "effect='restricted_mean' allow for. Choose one of them, and leave out scores."
             )
+        if (effect != "shift" or not self.published) and 0 < np.abs(
+            sets.values
+        ).max() < 1 / MAX_OUTCOME:
+            raise InputError(f"Outcomes are below {1 / MAX_OUTCOME:g} in size. Use a smaller unit.")
         if effect == "shift":
             return self._shift(sets)
         if effect == "restricted_mean":

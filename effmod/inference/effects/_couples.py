@@ -68,7 +68,7 @@ class OddsRatio(HazardRatio):
 
     @classmethod
     def of(cls, sets: MatchedSets) -> Self:
-        if not looks_binary(sets) and not has_two_values(sets):
+        if not (has_two_values(sets) if sets.has_outcomes else looks_binary(sets)):
             raise InputError(
                 "effect='odds_ratio' needs an outcome with two values, such as 0 and 1. For counts "
                 "and costs, use effect='ratio'."

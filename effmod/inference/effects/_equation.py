@@ -64,6 +64,21 @@ class Equation(Measure):
         """What multiplies `Terms.implied` in sets of these sizes."""
         return 1.0
 
+    def spread_within(self, sets: MatchedSets) -> Floats:
+        """Each set's weighted variance from its others: a row for controls, and one for treated.
+
+        The lone member could as well have been one of them. Without this floor, lone members who
+        happen to have none of the rare large outcomes look both lower and quieter.
+        """
+        if sets.all_pairs or not self.sees_outliers:
+            return np.zeros((2, sets.n_sets))
+        sizes, starts, values = sets.sizes, sets.offsets[:-1], sets.adjusted().values
+        treated, control = sets.arm_means(values)
+        squares = (values - np.repeat(np.where(sets.lone_treated, control, treated), sizes)) ** 2
+        squares[starts] = 0.0
+        spread = np.add.reduceat(squares, starts) * sizes * (sets.n_treated / (sizes - 1)) ** 2
+        return spread * [sets.lone_treated, ~sets.lone_treated]
+
     def variance_is_implied(self, sizes: Ints) -> Bools:
         """The set sizes for which the implied variance is the variance, and no mere floor."""
         return np.zeros(len(sizes), bool)
@@ -134,6 +149,7 @@ class EquationStatistic(CellStatistic):
         self._sizes = found % width
         self._firsts = np.flatnonzero(np.diff(found // width, prepend=-1))
         self._implied = np.bincount(groups, implied)
+        self._within = np.array([np.bincount(groups, row) for row in measure.spread_within(sets)])
         self._is_implied = measure.variance_is_implied(self._sizes)
         self._a, self._b = (np.bincount(cells, term).astype(float) for term in (a, b))
 
@@ -181,6 +197,9 @@ class EquationStatistic(CellStatistic):
         (negative, positive), (negative2, positive2) = self._by_sign(tau)
         up, down = bias_weights(self._sizes, gamma)
         implied = up * down * self._implied * self._measure.least_variance(tau, self._sizes)
+        # A ratio may act on how often or on how much; take the one that implies less spread.
+        theta = np.exp(tau * self._measure.is_ratio)
+        within = min(theta, 1.0) * self._within[0] + min(1 / theta, 1.0) * self._within[1]
         rows = np.array(
             [
                 positive + negative,
@@ -191,9 +210,10 @@ class EquationStatistic(CellStatistic):
                 # In a small cell under a large Γ, the residuals that are scaled up may be absent.
                 up * down * (positive2 + negative2),
                 implied,
+                up * down * (within + (positive2 + negative2) / (self._sizes - 1)),
             ]
         )
-        rows[3:6, self._is_implied] = implied[self._is_implied]
+        rows[3:, self._is_implied] = implied[self._is_implied]
         rows = np.add.reduceat(rows, self._firsts, axis=1)
         value, variance = np.array([rows[0], -rows[0]]), np.maximum(rows[3:5], rows[5:].max(axis=0))
         if len(self._firsts) > 1 and self._measure.compared and self._measure.sees_outliers:

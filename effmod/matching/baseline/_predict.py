@@ -1,6 +1,7 @@
 """Each person's outcome if untreated, predicted without the outcomes of their own set."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -13,7 +14,7 @@ from sklearn.utils.parallel import delayed
 from threadpoolctl import ThreadpoolController
 
 from effmod._parallel import run_jobs
-from effmod.data._arguments import fill_in
+from effmod.data._arguments import fill_in, seeded_globally
 from effmod.data._columns import as_series, outcome_values
 from effmod.data._covariates import Table, as_table
 from effmod.data._errors import InputError
@@ -21,7 +22,7 @@ from effmod.data._sets import MAX_OUTCOME, MatchedSets, matched_sets
 from effmod.data._types import Bools, Floats, Ints
 from effmod.matching._order import _scramble
 from effmod.matching.baseline._features import Features
-from effmod.matching.baseline._learner import RidgeThenBoosting
+from effmod.matching.baseline._learner import RidgeThenBoosting, toward_the_median
 
 N_FOLDS = 5
 MAX_TRAINING = 200_000
@@ -136,12 +137,14 @@ class Cohort:
         learner: Any,
         n_jobs: int | None = None,
         target: Callable[[Floats, Bools | None], Floats] | None = None,
+        typical: bool = False,
         *,
         everyone: bool = False,
     ) -> Floats:
         """The baseline by row, learnt from these sets and the unmatched, and from no other set.
 
         It is NaN outside the sets, unless `everyone` asks for the mean of the folds' models there.
+        With `typical`, the default learner's means are moved toward medians, as ranks need.
         """
         assert sets.rows is not None
         rows, content = np.concatenate([sets.rows, self.unmatched]), self.features.content
@@ -161,7 +164,7 @@ class Cohort:
                 training = training[np.linspace(0, len(training) - 1, MAX_TRAINING).astype(int)]
             wanted = np.concatenate([rows[folds == fold], outside])
             arguments = rows[training], self.treated[rows[training]], outcomes[training], wanted
-            return delayed(_fit_and_predict)(learner, self.features, *arguments)
+            return delayed(_fit_and_predict)(learner, self.features, typical, *arguments)
 
         used = range(min(N_FOLDS, sets.n_sets))
         predictions = run_jobs(map(job, used), n_jobs, "Adjusting", len(used), unit="fold")
@@ -183,7 +186,13 @@ def _folds(kinds: Any, people: Any, sets: MatchedSets) -> Ints:
 
 
 def _fit_and_predict(
-    learner: Any, features: Features, rows: Ints, treated: Bools, outcomes: Floats, wanted: Ints
+    learner: Any,
+    features: Features,
+    typical: bool,
+    rows: Ints,
+    treated: Bools,
+    outcomes: Floats,
+    wanted: Ints,
 ) -> Floats:
     if not len(rows) or not features.features:
         return np.zeros(len(wanted))
@@ -201,10 +210,18 @@ def _fit_and_predict(
     _, first, pattern = np.unique(features.content[wanted], return_index=True, return_inverse=True)
     model = RidgeThenBoosting() if learner is None else clone(learner, safe=False)
     # More threads would change the order of sums, and with it the last bits.
-    with _threads().limit(limits=1), config_context(transform_output="default"):
+    with (
+        _threads().limit(limits=1),
+        config_context(transform_output="default"),
+        nullcontext() if learner is None else seeded_globally(0),
+    ):
         model.fit(design(rows, treated), outcomes)
         blocks = np.array_split(wanted[first], 1 + len(first) // _ROWS_AT_ONCE)
         predicted = np.concatenate([np.ravel(model.predict(design(b, 0.0))) for b in blocks])
+        if typical and learner is None:
+            some = slice(None, None, 1 + len(rows) // 50_000)
+            fitted, own = (model.predict(design(rows[some], arm)) for arm in (0.0, treated[some]))
+            predicted = toward_the_median(fitted, outcomes[some] - own, predicted)
     if not np.isfinite(predicted).all():
         raise InputError(f"{type(model).__name__} predicted a missing or infinite baseline.")
     return predicted[pattern]

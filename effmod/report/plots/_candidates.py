@@ -17,15 +17,14 @@ _MOST_SHOWN = 12
 
 
 def draw_candidates(canvas: Canvas, test: TestedTree, gammas: list[float]) -> "Axes":
-    by_gamma = [test.root.cuts(gamma) for gamma in gammas]
-    if not (cuts := by_gamma[0]):
+    if not (cuts := test.root.cuts):
         return canvas.message("No covariate can split the sets, so there are no deviates to draw.")
     chosen = np.argsort([cut.log_tail for cut in cuts], kind="stable")[:_MOST_SHOWN]
     rows = Rows([cuts[j].binned.column.name for j in chosen])
     ax = canvas.axes(rows.width + 4.6, rows.height + 1.2)
-    for gamma, found, marker in zip(gammas, by_gamma, cycle("osD^v")):
+    for gamma, marker in zip(gammas, cycle("osD^v")):
         face = STRONG if gamma == gammas[0] else "white"
-        deviates = [found[j].deviate for j in chosen]
+        deviates = [test.root.under_bias(cuts[j], gamma).deviate for j in chosen]
         ax.plot(deviates, rows.y, marker, color=STRONG, mfc=face, label=f"Γ = {fmt.exact(gamma)}")
     critical = [cuts[j].distribution.isf(test.settings.alpha) for j in chosen]
     ax.plot(critical, rows.y, "|", color=INK, markersize=13, label="Critical value")

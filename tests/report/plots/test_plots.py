@@ -15,7 +15,7 @@ from effmod.estimators._prepared import Prepared
 from effmod.estimators._submax import choice_of, fit_on_sets
 from effmod.report._result import result_of
 from effmod.report.plots._canvas import shortened
-from tests.report.fits import AWKWARD, EVENTS, GROUPS, MODIFIED, OLD, fit, matching, summary
+from tests.report.fits import AWKWARD, EVENTS, GROUPS, MODIFIED, OLD, TIMES, fit, matching, summary
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -283,3 +283,26 @@ def test_bad_input_is_refused_before_a_figure_is_made():
         with pytest.raises(InputError, match=message):
             call()
     assert plt.get_fignums() == []
+
+
+def test_ratios_have_a_log_axis():
+    for ax in (fit("ratio").plot_forest(), fit("hazard_ratio").plot_profile()):
+        assert ax.get_xscale() == "log"
+    ax = fit("no_control_events").plot_forest()
+    assert [line.get_xdata()[0] for line in ax.lines if line.get_marker() == ">"] == [
+        ax.get_xlim()[1]
+    ]
+
+
+def test_survival_curves_and_numbers_at_risk():
+    old, young = fit("hazard_ratio").plot_survival().axes
+    assert (old.get_title(), young.get_title()) == ("old", "young")
+    counts = iter(texts(old))
+    for arm, name in enumerate(("Treated", "Controls")):
+        times = TIMES[OLD, arm]
+        x, y = lines(old, name)[0].get_data()
+        np.testing.assert_allclose(y[:-1], [(times > t).mean() for t in x[:-1]])
+        expected = [name, *(str((times >= tick).sum()) for tick in old.get_xticks())]
+        assert [next(counts) for _ in expected] == expected
+    with pytest.raises(InputError, match="censored"):
+        fit("planned").plot_survival()
