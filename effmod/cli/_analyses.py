@@ -1,21 +1,26 @@
-"""Run `effmod discover` and `effmod submax`. Settings are checked before any data is read."""
+"""Run `effmod discover`, `tree` and `submax`. Settings are checked before any data is read."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
+from joblib import parallel_config
 
+from effmod.cli._matching import check_matching
 from effmod.cli._options import Options
 from effmod.cli._output import caught_warnings, check_report, show
 from effmod.cli._studies import load
 from effmod.cli._subgroups import subgroup_columns
 from effmod.data._arguments import check_whole
+from effmod.data._covariates import as_table
 from effmod.discovery._causal_tree import CausalTreeDiscoverer
 from effmod.discovery._split import HonestSplit
 from effmod.discovery._tree_json import MAX_LEAVES
 from effmod.estimators._cross_fit import MAX_REPEATS, CrossFitDiscovery
 from effmod.estimators._discovery import SubgroupDiscovery
-from effmod.estimators._submax import SubmaxTest, settings_of
+from effmod.estimators._prepared import Prepared
+from effmod.estimators._submax import SubmaxTest, choice_of, fit_planned
+from effmod.estimators._submax_tree import SubmaxTree, tree_settings
 from effmod.inference.search._settings import checked_gammas
 
 _WHOLE = {
@@ -40,6 +45,14 @@ def submax(asked: Options) -> None:
     analyse(_test(asked), asked)
 
 
+def tree(asked: Options) -> None:
+    _check_numbers(asked, min_sets_leaf=(2, None))
+    given = asked.given("effect", "horizon", "alpha", "max_leaves", "min_sets_leaf")
+    model = SubmaxTree(adjust=_adjust(asked), gamma=_gamma(asked), **given)
+    tree_settings(model)
+    analyse(model, asked)
+
+
 def analyse(
     model: Any,
     asked: Options,
@@ -49,32 +62,55 @@ def analyse(
 ) -> None:
     """Fit any estimator to the study that the options describe, and show the result."""
     check_report(asked)
-    with caught_warnings() as warned:
+    check_matching(asked)
+    with caught_warnings() as warned, parallel_config(n_jobs=asked.jobs):
         loaded = load(asked, table)
         study = loaded.study
-        X = study.X if asked.needs_covariates else subgroup_columns(study, loaded.factors)
-        model.fit(X, study.y, treatment=study.treatment, matched_set=study.matched_set)
+        people = {name: getattr(study, name) for name in ("treatment", "matched_set", "event")}
+        if asked.needs_covariates:
+            model.fit(study.X, study.y, **people)
+        elif loaded.covariates:
+            X = as_table(study.X[loaded.covariates])
+            prepared = Prepared.of(X, study.y, choice_of(model), _adjust(asked), **people)
+            fit_planned(model, subgroup_columns(study, loaded.factors), prepared)
+        else:
+            model.fit(subgroup_columns(study, loaded.factors), study.y, **people)
     about = [*about, *loaded.about]
     show(model, asked, [*about, *loaded.notes], warned, about, title=title, **loaded.context)
 
 
 def _test(asked: Options, **defaults: Any) -> SubmaxTest:
     given = asked.given("null", "alternative", "scores", "alpha", "ci_alpha", "calibration")
-    test = SubmaxTest(gamma=min(checked_gammas(asked.gamma), default=1.0), **defaults | given)
-    settings_of(test)
+    test = SubmaxTest(gamma=_gamma(asked), **defaults | given | asked.given("effect", "horizon"))
+    choice_of(test)
     return test
 
 
-def _discovery(asked: Options) -> SubgroupDiscovery | CrossFitDiscovery:
+def _gamma(asked: Options) -> float:
+    return min(checked_gammas(asked.gamma), default=1.0)
+
+
+def _adjust(asked: Options) -> str | None:
+    return None if asked.no_adjust else "auto"
+
+
+def _check_numbers(asked: Options, **limits: tuple[int, None]) -> None:
     for name, value in asked.given(*_WHOLE).items():
-        check_whole(f"--{name.replace('_', '-')}", value, *_WHOLE[name])
+        check_whole(f"--{name.replace('_', '-')}", value, *limits.get(name, _WHOLE[name]))
+
+
+def _discovery(asked: Options) -> SubgroupDiscovery | CrossFitDiscovery:
+    _check_numbers(asked)
     if asked.cross_fit:
         test = _test(asked, calibration="profile")
-        return CrossFitDiscovery(test=test, n_repeats=asked.repeats or 1, random_state=asked.seed)
+        return CrossFitDiscovery(
+            test=test, adjust=_adjust(asked), n_repeats=asked.repeats or 1, random_state=asked.seed
+        )
     tree, split = asked.given("max_leaves", "min_sets_leaf"), asked.given("discovery_size")
     return SubgroupDiscovery(
         CausalTreeDiscoverer(**tree) if tree else None,
         _test(asked),
         splitter=HonestSplit(**split) if split else None,
+        adjust=_adjust(asked),
         random_state=asked.seed,
     )

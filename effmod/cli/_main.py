@@ -1,4 +1,4 @@
-"""The four commands. The work is imported only once one runs, so that help is instant."""
+"""The commands. The work is imported only once one runs, so that help is instant."""
 
 from typing import Any
 
@@ -60,7 +60,9 @@ def main() -> None:
 )
 @options.results
 @options.seed
-@options.tree
+@options.sizes("discovery sets in a leaf, by default 20")
+@options.splitting
+@options.measure
 @options.test
 @click.pass_obj
 def discover(command: str, **given: Any) -> None:
@@ -87,6 +89,29 @@ def discover(command: str, **given: Any) -> None:
     _analyses.discover(asked)
 
 
+@main.command(epilog=_LISTS, short_help="Grow one tree on all the sets, testing each split.")
+@options.study
+@options.covariates("Columns measured before treatment.", required=True)
+@options.results
+@options.sizes("sets in a leaf, by default the larger of 30 and the root of their number")
+@options.measure
+@click.pass_obj
+def tree(command: str, **given: Any) -> None:
+    """Find where the effect differs with all the matched sets, no holdout and no seed: each split
+    is a test of all the candidates. This is effmod's own method. Every split must withstand the
+    smallest --gamma. FILE has a row per person, or per set.
+
+    \b
+    effmod tree matched.csv --outcome y --treatment z --matched-set subclass --covariates age,sex
+    effmod tree cohort.csv --outcome days --event died --treatment z --match --covariates age,sex
+    """
+    asked = Options(command=command, **given)
+    asked.check_study()
+    from effmod.cli import _analyses
+
+    _analyses.tree(asked)
+
+
 @main.command(epilog=_LISTS, short_help="Test subgroups that were planned in advance.")
 @options.study
 @Heading.STUDY.of(
@@ -94,8 +119,9 @@ def discover(command: str, **given: Any) -> None:
         "--subgroups", help="Factors whose levels are the subgroups; age:40:60 cuts a number."
     )
 )
-@options.covariates("Columns measured before treatment, for --match or to cut strata.")
+@options.covariates("Columns measured before treatment, to adjust for, match on or cut strata by.")
 @options.results
+@options.measure
 @Heading.TEST.of(
     options.choice(
         "--null",
@@ -117,8 +143,9 @@ def submax(command: str, null: str | None, **given: Any) -> None:
     """
     asked = Options(command=command, null=null or "no_effect", needs_covariates=False, **given)
     asked.check_study()
-    if not asked.given("match", "strata", "merge_reused"):
-        asked.refuse("covariates", because="needs --match, --strata or --merge-reused")
+    cuts = asked.given("match", "strata", "merge_reused")
+    if not cuts and (asked.no_adjust or asked.treatment is None):
+        asked.refuse("covariates", because="would not be used: there is no adjusting or matching")
     if asked.null == "no_effect":
         asked.refuse("ci_alpha", "calibration", because="needs --null constant_effect")
     elif not asked.subgroups:
@@ -156,6 +183,7 @@ def match(command: str, **given: Any) -> None:
 @click.argument("study", type=click.Choice(["401k", "medicare"]), default="401k")
 @options.results
 @options.seed
+@options.no_adjust
 @click.pass_obj
 def demo(command: str, study: str, **given: Any) -> None:
     """Run an example study.

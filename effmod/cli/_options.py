@@ -17,6 +17,7 @@ class Options:
     command: str
     file: str = ""
     outcome: str | None = None
+    event: str | None = None
     treatment: str | None = None
     matched_set: str | None = None
     covariates: Sequence[str] = ()
@@ -54,6 +55,9 @@ class Options:
     cross_fit: bool = False
     repeats: int | None = None
 
+    effect: str | None = None
+    horizon: float | None = None
+    no_adjust: bool = False
     gamma: Sequence[float] = ()
     null: str | None = None
     alternative: str | None = None
@@ -62,6 +66,7 @@ class Options:
     ci_alpha: float | None = None
     calibration: str | None = None
 
+    full: bool = False
     json: bool = False
     report: str | None = None
     output: str = ""
@@ -74,14 +79,21 @@ class Options:
     @property
     def outcomes(self) -> list[str]:
         """One column, whatever its name holds; or with a row per set, a list."""
-        if self.outcome is None:
+        return self._columns(self.outcome)
+
+    @property
+    def events(self) -> list[str]:
+        return self._columns(self.event)
+
+    def _columns(self, given: str | None) -> list[str]:
+        if given is None:
             return []
-        return [self.outcome] if self.treatment is not None else values.split((self.outcome,))
+        return [given] if self.treatment is not None else values.split((given,))
 
     @property
     def measures(self) -> list[str]:
         """The columns measured after treatment, which matching must not see."""
-        return [*self.outcomes, *self.given("differences").values()]
+        return [*self.outcomes, *self.events, *self.given("differences").values()]
 
     def check_study(self) -> None:
         """Refuse what contradicts itself or would be ignored among the options of `study`."""
@@ -96,7 +108,7 @@ class Options:
                 "drop_incomplete", because="does not apply to --match, whose sets are whole"
             )
         else:
-            settings = ("exact", "caliper", "controls", "max_set_size", "distance", "jobs")
+            settings = ("exact", "caliper", "controls", "max_set_size", "distance")
             self.refuse(*settings, because="needs --match")
 
     def given(self, *names: str) -> dict[str, Any]:
@@ -161,16 +173,46 @@ seed = Heading.TREE.of(
 results = Heading.RESULTS.of(
     _gamma,
     click.option("--report", metavar="FILE.html", help="Also write a report with plots."),
+    flag("--full", "Also show the splits that are not confirmed."),
     flag("--json", "Print one JSON object in place of the summary."),
+)
+no_adjust = Heading.TEST.of(
+    flag("--no-adjust", "Do not adjust inexact matches for the covariates.")
+)
+measure = together(
+    Heading.TEST.of(
+        choice(
+            "--effect",
+            *(
+                "auto",
+                "shift",
+                "difference",
+                "ratio",
+                "odds_ratio",
+                "hazard_ratio",
+                "restricted_mean",
+            ),
+            help="The scale. By default hazard_ratio with --event; difference for counts, many "
+            "zeros and adjusted 0/1 outcomes; else the typical shift.",
+        ),
+        click.option(
+            "--horizon",
+            metavar="TIME",
+            callback=values.level,
+            help="The end of the restricted mean.",
+        ),
+        click.option(
+            "--alpha", metavar="LEVEL", callback=values.level, help="The level, by default 0.05."
+        ),
+    ),
+    no_adjust,
 )
 test = Heading.TEST.of(
     choice(
         "--scores",
         *("auto", "wilcoxon", "huber", "group_huber", "mean", "binary"),
-        help="By default binary for two values, else wilcoxon for pairs and huber for sets.",
-    ),
-    click.option(
-        "--alpha", metavar="LEVEL", callback=values.level, help="The level, by default 0.05."
+        help="For the shift. By default binary for two values, else wilcoxon for pairs and huber "
+        "for sets.",
     ),
     click.option(
         "--ci-alpha",
@@ -185,19 +227,21 @@ test = Heading.TEST.of(
         "more powerful one (the default when cross-fitting).",
     ),
 )
-tree = Heading.TREE.of(
+
+
+def sizes(fewest: str) -> Decorator:
+    return Heading.TREE.of(
+        click.option("--max-leaves", metavar="N", type=int, help="The most leaves, by default 16."),
+        click.option("--min-sets-leaf", metavar="N", type=int, help=f"The fewest {fewest}."),
+    )
+
+
+splitting = Heading.TREE.of(
     click.option(
         "--discovery-size",
         metavar="SHARE",
         callback=values.size,
         help="The share (or number) of sets that grow the tree, by default 0.25.",
-    ),
-    click.option("--max-leaves", metavar="N", type=int, help="The most leaves, by default 16."),
-    click.option(
-        "--min-sets-leaf",
-        metavar="N",
-        type=int,
-        help="The fewest discovery sets in a leaf, by default 20.",
     ),
     click.option(
         "--cross-fit",
@@ -272,6 +316,7 @@ study = together(
             help="Numbers, or 0 and 1. With a row per set and no --treatment, T,C1,C2: the "
             "treated's column and then the controls'.",
         ),
+        column("--event", help="Where --outcome is a time: 1 if it ended in the event, else 0."),
         treatment(required=False),
         column("--matched-set", help="The set labels. Stata psmatch2 files need none."),
         flag("--match", "Match the cohort first, without its outcomes."),

@@ -42,6 +42,17 @@ def counts_unmatched(note: str) -> bool:
     return bool(re.fullmatch(r"Left out [\d,]+ rows? with no matched set\.", note))
 
 
+def _as_options(text: str) -> str:
+    """The summary, with its advice for Python as options. Tables and rules stay as they are."""
+    text = re.sub(r"\b(effect|scores)='(\w+)'", r"--\1 \2", text)
+    text = re.sub(r"Use\sadjust='auto'", "Drop --no-adjust", text)
+    return re.sub(
+        r"Pass(\s)a(\s)baseline(\s)from(\s)predict_baseline",
+        r"Adjust\1for\2them\3with\4--covariates",
+        text,
+    )
+
+
 def show(
     model: Any,
     asked: Options,
@@ -55,12 +66,12 @@ def show(
     # JSON omits how a file was read, but who the result describes belongs to it in any format.
     who = [note for note in notes if note.startswith(("Left out", "Estimates describe"))]
     # The model was given only the usable ones of the unmatched, whom `notes` count in full.
-    own = [note for note in model.notes_ if not counts_unmatched(note)]
+    own = [note for note in result_of(model).notes if not counts_unmatched(note)]
     fitted = replace(result_of(model), notes=(*who, *about, *own))
     with caught_warnings() as later:
-        summary = Summary(fitted, asked.gamma or None)
+        summary = Summary(fitted, asked.gamma or None, full=asked.full)
         summary = summary.with_context(notes=notes, command=asked.command, **context)
-        result = summary.to_json() if asked.json else str(summary)
+        result = summary.to_json() if asked.json else _as_options(str(summary))
         if asked.report is not None:
             write_text(asked.report, summary.to_html(), asked.file or ())
     for note in dict.fromkeys(notes) if asked.json else ():

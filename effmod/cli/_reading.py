@@ -39,7 +39,7 @@ def constrained(asked: Options) -> list[str]:
 
 def request(asked: Options, **how: Any) -> Request:
     """What the options ask of a table, unless `how` says otherwise."""
-    outcome = asked.outcomes if len(asked.outcomes) > 1 else next(iter(asked.outcomes), None)
-    settings = asked.given(*_AS_GIVEN)
-    settings |= {"outcome": outcome, "person_id": person_id(asked)}
+    settings = asked.given(*_AS_GIVEN) | {"person_id": person_id(asked)}
+    for role, names in (("outcome", asked.outcomes), ("event", asked.events)):
+        settings[role] = names if len(names) > 1 else next(iter(names), None)
     return Request(**settings | how)

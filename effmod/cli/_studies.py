@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from effmod.cli._matching import check_covariates, check_matching, match_cohort
+from effmod.cli._matching import check_covariates, match_cohort
 from effmod.cli._options import Options
 from effmod.cli._output import counts_unmatched
 from effmod.cli._reading import read, request
@@ -39,7 +39,6 @@ class Loaded:
 def load(asked: Options, table: pd.DataFrame | None = None) -> Loaded:
     """Read the file unless its `table` is given, match it if asked to, and take the study."""
     request(asked, matched=not asked.match).check()
-    check_matching(asked)
     table = read(asked) if table is None else table
     notes = list(table.attrs.get("notes", ()))
     factors = factors_of(asked.subgroups, table)

@@ -19,6 +19,11 @@ _REMEDIES = {
         "Lower --min-sets-leaf or raise --discovery-size (without --cross-fit)"
     ),
     "on all the sets with SubmaxTest": "on all the sets with effmod submax",
+    "Lower min_sets_leaf": "Lower --min-sets-leaf",
+    "needs event,": "needs --event,",
+    "With event,": "With --event,",
+    "needs a horizon:": "needs --horizon:",
+    "A horizon needs": "--horizon needs",
     "discovery_size=": "a discovery size of ",
     "ci_alpha is a part of alpha": "--ci-alpha is a part of --alpha",
     "alpha must lie": "--alpha must lie",
@@ -34,7 +39,7 @@ _REMEDIES = {
 
 def for_commands(message: str) -> str:
     """A message of the library without its advice for Python."""
-    message = re.sub(r"\bscores='(\w+)'", r"--scores \1", _IN_PYTHON.sub("", message))
+    message = re.sub(r"\b(scores|effect)='(\w+)'", r"--\1 \2", _IN_PYTHON.sub("", message))
     for python, option in _REMEDIES.items():
         message = message.replace(python, option)
     return message

@@ -110,15 +110,17 @@ def refuse_outcomes(table: Table, sets: MatchedSets) -> None:
     if sets.events is None or sets.n_sets < 10:
         return
     # With a row per set, a column can only repeat one member's value.
-    members = [slice(None)] if sets.rows is not None else [sets.offsets[:-1], sets.offsets[:-1] + 1]
+    members: list[Any] = (
+        [slice(None)] if sets.rows is not None else [sets.offsets[:-1], sets.offsets[:-1] + 1]
+    )
     for j, name in enumerate(column_names(table)):
         column = read_column(table, j, name)
-        values = 1.0 * column.codes if isinstance(column, Factor) else column
+        values: Any = column.codes.astype(float) if isinstance(column, Factor) else column
         values = values if sets.rows is None else values[sets.rows]
         for (role, outcome), chosen in product(
             (("time", sets.values), ("event", sets.events)), members
         ):
-            if _in_step(values, 1.0 * outcome[chosen]):
+            if _in_step(values, np.asarray(outcome, dtype=float)[chosen]):
                 raise InputError(
                     f"Column {name!r} of X is the {role} itself. Covariates must be measured "
                     "before treatment; leave it out."

@@ -159,17 +159,13 @@ class SubmaxTest(SubgroupReportMixin, BaseEstimator):
             Where y holds times: true or 1 where the event was seen, and 0 for censoring.
         """
         choice = choice_of(self)
-        table, names = subgroup_columns(X)
+        table, _ = subgroup_columns(X)
         sets = matched_sets(table, y, treatment, matched_set, baseline=baseline, event=event)
-        if sets.events is not None:
-            refuse_outcomes(as_table(table), sets)
         adjusted = sets.baseline is not None
         measure = choice.measure(sets, adjusted)
         if adjusted:
             check_adjustable(measure, "baseline")
-        return fit_planned(
-            self, table, names, Prepared(sets, measure, choice, "given" if adjusted else None)
-        )
+        return fit_planned(self, X, Prepared(sets, measure, choice, "given" if adjusted else None))
 
     def profile(self, taus: Any, gamma: float | None = None) -> pd.DataFrame:
         """The deviates under a constant effect of each τ: a row per τ, a column per subgroup."""
@@ -277,9 +273,11 @@ def choice_of(test: SubmaxTest) -> Choice:
     return Choice(test.effect, scores, test.horizon, no_effect)
 
 
-def fit_planned(test: Any, table: Any, names: list[str], prepared: Prepared) -> Any:
-    """Fit a SubmaxTest on subgroup columns, as `subgroup_columns` gives them."""
-    sets = prepared.sets
+def fit_planned(test: Any, X: Any, prepared: Prepared) -> Any:
+    """Fit a SubmaxTest on subgroup columns."""
+    (table, names), sets = subgroup_columns(X), prepared.sets
+    if sets.events is not None:
+        refuse_outcomes(as_table(table), sets)
     members, n_inexact = set_membership(table, names, sets)
     validate_data(test, table, skip_check_array=True)
     if was_seen(sets, table):

@@ -106,7 +106,13 @@ def _only_everyone(result: Result) -> bool:
 
 def _where(result: Result) -> list[str]:
     """The confirmed splits, and what another scale says of them."""
-    sentences = [sentence for part in result.parts for sentence in _splits(part)]
+    # A cross-fit's halves would only repeat what the other scale says.
+    lead = max(result.parts, key=lambda part: len(part.confirmed) > 0)
+    sentences = []
+    for part in result.parts:
+        own = list(_splits(part))
+        sentences += [*own[:1], *(_other_scale(part) if own and part is lead else ()), *own[1:]]
+    last = [] if sentences else list(_other_scale(lead))
     if result.n_repeats > 1 and sentences:
         sentences.insert(0, "The splits are those of the first repeat.")
     if not sentences and result.constant_effect and result.reject:
@@ -132,9 +138,7 @@ def _where(result: Result) -> list[str]:
         )
         if not split["ci_low"] <= Scale(best).none <= split["ci_high"]:
             sentences.append("It only just fails the tree's test, which decides.")
-    # A cross-fit's halves would only repeat one another.
-    lead = max(result.parts, key=lambda part: len(part.confirmed) > 0)
-    return sentences + list(_other_scale(lead))
+    return sentences + last
 
 
 def _splits(part: Part) -> Iterator[str]:
@@ -162,7 +166,7 @@ def _splits(part: Part) -> Iterator[str]:
         value = split["sensitivity_value"]
         bias = f"hidden bias up to Γ = {fmt.sensitivity(value, [settings.gamma])}"
         yield (
-            f'{"It is also" if place else f"{subject} is"} {size} for "{split["second"]}" '
+            f'{subject} is{" also" * bool(place)} {size} for "{split["second"]}" '
             f'({scale.number(second)}) {than} for "{split["first"]}" ({scale.number(first)}); the '
             f"{scale.percent} interval is {scale.interval(*ends[1:])} ({p}), and this withstands "
             f"{bias if value > 1 else 'no hidden bias'}."
@@ -286,6 +290,6 @@ def _bias(result: Result) -> Iterator[str]:
             f"{fmt.exact(delta)}. A larger bias could explain the result."
         )
         if result.constant_effect and any(
-            (p.confirmed["sensitivity_value"] > value + 0.01).any() for p in result.parts
+            (p.confirmed["sensitivity_value"] > value + 0.001).any() for p in result.parts
         ):
             yield "A split's own test is sharper, and so can withstand more."

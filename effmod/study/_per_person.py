@@ -16,7 +16,7 @@ from effmod.study._labels import check_not_partners, has_sets, set_labels
 from effmod.study._people import id_columns, id_text, unique_ids
 from effmod.study._reuse import merged, reused_people
 from effmod.study._rows import arms_of, broken_sets, missing_rows, n_strata
-from effmod.study._selection import chosen_covariates, covariate_frame, read_outcome
+from effmod.study._selection import chosen_covariates, covariate_frame, read_event, read_outcome
 from effmod.study._strata import cut_strata
 from effmod.study._study import Request, Study, having
 
@@ -53,6 +53,7 @@ def per_person(table: pd.DataFrame, asked: Request) -> tuple[Study, Bools]:
         treatment_name=arm,
         matched_set_name=next(iter(having("matched set", roles)), None),
         covariate_names=tuple(chosen.names),
+        event=measures["event"] == 1 if "event" in measures else None,
     )
     if sets is not None and (asked.strata is not None or asked.merge_reused):
         study = _with_cut_sets(study, table, sets[rows], set_names, people, asked)
@@ -95,8 +96,8 @@ def _usable_rows(
 
     gaps = {f"treatment {arm.name!r} is missing": keep & ~known}
     measures = []
-    for name in having("outcome", roles):
-        values = read_outcome(table[name], keep, notes)
+    for name in having("outcome", roles) + having("event", roles):
+        values = (read_event if roles[name] == "event" else read_outcome)(table[name], keep, notes)
         gaps[f"{roles[name]} {name!r} is missing or infinite"] = keep & ~np.isfinite(values)
         measures.append((roles[name], values))
     lost = missing_rows(gaps, table.index, asked.drop_missing, notes) | elsewhere
@@ -126,7 +127,7 @@ def _with_cut_sets(
     if people is not None:
         groups, first = merged(groups, people)
         notes.append(f"Left out {counted(int((~first).sum()), 'row')} repeating a reused person.")
-        parts = {name: getattr(study, name) for name in ("X", "y", "treatment", "rows")}
+        parts = {name: getattr(study, name) for name in ("X", "y", "event", "treatment", "rows")}
         study = replace(study, **{k: v[first] for k, v in parts.items() if v is not None})
         groups = groups[first]
     treated = study.treatment.to_numpy(bool)

@@ -11,7 +11,7 @@ from effmod.data._names import folded, is_id, is_person_id, is_set_label, locate
 from effmod.study._giveaways import check_giveaways
 from effmod.study._people import NO_IDS, id_text
 from effmod.study._rows import missing_rows
-from effmod.study._selection import chosen_covariates, covariate_frame, read_outcome
+from effmod.study._selection import chosen_covariates, covariate_frame, read_event, read_outcome
 from effmod.study._study import Request, Study, having
 
 _MEMBER = re.compile(r"control|ctrl|treated|case|partner")
@@ -33,6 +33,9 @@ def per_set(table: pd.DataFrame, asked: Request) -> Study:
     if len(names) > 1:
         alone = np.asarray(np.isnan(values[:, 1:]).all(axis=1))
         gaps[f"outcome of every control ({some(names[1:])}) is missing"] = alone
+    events = [read_event(table[name], everyone, notes) for name in having("event", roles)]
+    for name, event, time in zip(having("event", roles), events, values.T, strict=False):
+        gaps[f"event {name!r} is missing"] = np.isnan(event) & ~np.isnan(time)
     rows = np.flatnonzero(~missing_rows(gaps, table.index, asked.drop_missing, notes))
     if not len(rows):
         raise InputError(f"No row has a usable outcome. {' '.join(notes[-1:])}".strip())
@@ -55,6 +58,7 @@ def per_set(table: pd.DataFrame, asked: Request) -> Study:
         treatment_name=None,
         matched_set_name=None,
         covariate_names=tuple(chosen.names),
+        event=pd.DataFrame(np.transpose(events)[rows] == 1, X.index, names) if events else None,
     )
 
 

@@ -31,6 +31,7 @@ def prepare_study(
     merge_reused: bool = False,
     differences: Hashable | None = None,
     control: object = None,
+    event: Hashable | list[Hashable] | None = None,
 ) -> Study:
     """Pick a study's columns from a table, and check them.
 
@@ -70,6 +71,9 @@ def prepare_study(
         With a row per pair, the treated-minus-control differences, in place of `outcome`.
     control : optional
         With `treated`, the value for the controls. Any other arms are left out.
+    event : str or list of str, optional
+        Where the outcome is a time: 1 or yes where it ended in the event, and 0 or no where it was
+        censored. With a row per set, a column for each of `outcome`.
 
     Returns
     -------
@@ -103,6 +107,7 @@ def prepare_study(
         merge_reused=merge_reused,
         differences=differences,
         control=control,
+        event=event,
     )
     return build_study(table, asked)
 

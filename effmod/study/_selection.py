@@ -26,13 +26,15 @@ from effmod.data._names import (
     is_weight,
     located,
 )
+from effmod.data._sets import check_event_codes
 from effmod.data._types import Bools, Floats, Ints
 from effmod.study._study import Request
 
 _YES_NO = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}"
-    r"|\d\d?[ -]?[a-z]{3,9}[ -]?\d{4}|[a-z]{3,9}\.? \d\d?, \d{4})([ T]\d\d?:.*)?",
+    r"|\d\d?[ -]?[a-z]{3,9}[ -]?\d{4}|[a-z]{3,9}\.? \d\d?, \d{4})([ T]\d\d?:.*)?"
+    r"|-?\d+:\d\d:\d\d(\.\d+)?",
     re.IGNORECASE,
 )
 
@@ -223,3 +225,17 @@ def covariate_frame(
     if empty := [name for name in names if X[name].isna().all()]:
         notes.append(f"There are no values in {some(empty)}, which can tell no one apart.")
     return X
+
+
+def read_event(column: pd.Series, keep: Bools, notes: list[str]) -> Floats:
+    """1 for the event and 0 for censoring, with NaN for missing. No other coding is guessed at."""
+    try:
+        values = read_outcome(column, keep, notes)
+    except InputError:
+        found = some(sorted(map(str, column[keep].dropna().unique())))
+        raise InputError(
+            f"The event {column.name!r} has the values {found}. Code it as 1 or yes where the "
+            "event was seen, and as 0 or no where the time is censored."
+        ) from None
+    check_event_codes(values[keep & ~np.isnan(values)], f"The event {column.name!r}")
+    return values

@@ -31,6 +31,8 @@ class Study:
         What was chosen and what was left out.
     outcome_name, treatment_name, matched_set_name, covariate_names
         The columns, as the table spells them.
+    event : Series of bool, DataFrame or None
+        Where the outcome is a time, whether it ended in the event.
     """
 
     X: pd.DataFrame
@@ -43,6 +45,7 @@ class Study:
     treatment_name: Hashable | None
     matched_set_name: Hashable | None
     covariate_names: tuple[Hashable, ...]
+    event: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +53,7 @@ class Request:
     """The arguments of `prepare_study`, and a few that only the commands give."""
 
     outcome: Any = None
+    event: Any = None
     treatment: Hashable | None = None
     matched_set: Hashable | None = None
     strata: Hashable | None = None
@@ -75,6 +79,8 @@ class Request:
         """Refuse arguments that contradict each other, or that would be ignored."""
         sources = self._given("matched_set", "strata", "partner")
         sources += ["--match"] * (self.matched is False)
+        if self.event is not None and self.outcome is None:
+            raise InputError("--event needs --outcome, to name the time.")
         if self.treatment is None:
             self._check_row_per_set(sources)
         elif self.differences is not None:
@@ -99,6 +105,8 @@ class Request:
             )
         if self.differences is not None and n_outcomes:
             raise InputError("Give --outcome or --differences, not both.")
+        if self.event is not None and len(as_names(self.event)) != n_outcomes:
+            raise InputError("With a row per set, --event needs a column for each of --outcome.")
         unused = sources + self._given("treated", "control", "merge_reused", "drop_incomplete")
         if unused:
             raise InputError(f"{unused[0]} needs --treatment, and a row per person.")
@@ -113,6 +121,7 @@ class Request:
         """The role of each named column, under the table's spelling."""
         asked = {
             "outcome": self.outcome if self.differences is None else self.differences,
+            "event": self.event,
             "treatment": self.treatment,
             "matched set": self.matched_set,
             "strata": self.strata,

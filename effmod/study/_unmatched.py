@@ -23,6 +23,10 @@ def with_unmatched(study: Study, table: pd.DataFrame, others: Bools) -> Study:
     y = _read_alike(table[study.outcome_name], study.y, study.rows)
     X = covariate_frame(table, list(study.covariate_names), np.arange(len(table)), [])
     usable = others & ~np.isnan(treatment) & (np.abs(y) <= MAX_OUTCOME)
+    events = None
+    if study.event is not None:
+        events = _read_alike(table[study.event.name], study.event, study.rows)
+        usable &= ~np.isnan(events)
     for _, column in X.items():
         faulty = column.abs() > MAX_OUTCOME if column.dtype.kind == "f" else column.isin([MIXED])
         usable &= ~faulty.fillna(False).to_numpy(bool)
@@ -36,6 +40,7 @@ def with_unmatched(study: Study, table: pd.DataFrame, others: Bools) -> Study:
         treatment=pd.Series(treatment[rows].astype(np.int64), X.index, name=study.treatment_name),
         matched_set=study.matched_set.set_axis(study.rows).reindex(rows).set_axis(X.index),
         rows=rows,
+        event=None if events is None else pd.Series(events[rows] == 1, X.index),
     )
 
 

@@ -126,14 +126,14 @@ def test_income_modifies_the_effect_of_401k_eligibility():
     [
         ("mercury", "--outcome methylmercury --treatment fish --matched-set mset", 397, "huber"),
         ("binge", "--outcome bpSystolic --covariates age,female,educationf,bmi", 206, "huber"),
-        ("binge", "--outcome bpRX --covariates age,female,educationf,bmi", 206, "binary"),
+        ("binge", "--outcome bpRX --covariates age,female,educationf,bmi", 206, "residual"),
         (
             "periodontal",
             "--outcome pcteither --covariates age,female,educf,income",
             441,
-            "wilcoxon",
+            "residual",
         ),
-        ("nsw", "--outcome re78 --treatment z --matched-set id", 185, "wilcoxon"),
+        ("nsw", "--outcome re78 --treatment z --matched-set id", 185, "residual"),
     ],
 )
 def test_real_studies(file, options, n_sets, scores):

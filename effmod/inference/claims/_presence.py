@@ -40,7 +40,7 @@ class Presence:
         groups, family = self._groups, self._groups.family
         if self._asked and row not in family:
             return -np.inf
-        if self._asked and len(family) <= MAX_STEPPED:
+        if self._asked and row is not None and len(family) <= MAX_STEPPED:
             return self._stepped(row, gamma)
         both = groups.alone(row).effect_deviates(gamma)
         critical = self._sidak if row in family else -float(ndtri(self._level))
@@ -48,7 +48,7 @@ class Presence:
             critical = max(critical, self._searched(row))
         return max(both[side] for side in self._sides) - critical
 
-    def _stepped(self, row: int | None, gamma: float) -> float:
+    def _stepped(self, row: int, gamma: float) -> float:
         """The least margin of this subgroup and those that the step-down must pass first."""
         ranked, least = self._ranked(gamma), np.inf
         for _, value, side, remaining in ranked[[one[0] for one in ranked].index(row) :: -1]:

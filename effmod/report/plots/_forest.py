@@ -54,7 +54,7 @@ def draw_forest(canvas: Canvas, part: Part) -> "Axes":
     rows, records = Rows(table["label"], table["depth"]), table.to_dict("records")
     figures = [scale.with_interval(r) if r["n_sets"] else "no sets" for r in records]
     values = [fmt.sensitivity(value, [gamma]) for value in table["up_to"]]
-    second, heading, folded = inches(figures) + 0.3, "Effect up to Γ", words.folded(part)
+    second, heading, folded = inches(figures, bold=True) + 0.3, "Effect up to Γ", words.folded(part)
     ax = canvas.axes(
         rows.width + 2.8 + second + inches([heading]), rows.height + 0.85 + LINE * len(folded)
     )
