@@ -24,6 +24,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.dev
+	$(BIN)/python -m pip install -q --no-deps causallib
 	$(BIN)/python -m benchmarks.speed
 
 $(BIN)/python:
