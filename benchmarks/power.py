@@ -2,7 +2,7 @@
 
 import json
 from functools import partial
-from itertools import product
+from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
@@ -131,11 +131,14 @@ def crossfit(power):
 
 
 def tree(power):
+    hardest = [design for design in TABLE_1 if design[-1] in "13"]
     rows = [
-        {"design": d, "SubmaxTree()": power(SubmaxTree(), f"lsd_{d}")["power"]} for d in TABLE_1
+        {"design": d, "SubmaxTree()": power(SubmaxTree(), f"lsd_{d}")["power"]} for d in hardest
     ]
     show(
-        "SubmaxTree on the paper's designs. Targets: continuous_1 0.68, continuous_3 0.71", rows, 3
+        "SubmaxTree on the paper's hardest designs. Targets: continuous_1 0.68, continuous_3 0.71",
+        rows,
+        3,
     )
 
 
@@ -150,6 +153,30 @@ def shapes(power):
         for name, design in SHAPES.items()
     ]
     show("Designs of other shapes, 2,000 pairs", rows)
+
+
+def with_couples(design, rng):
+    """Each of the four cells of each two binary covariates, as a further candidate."""
+    X, y = design(rng)
+    cells = {
+        f"{a}{b}_{cell}": 2 * X[a] + X[b] == cell
+        for (a, b), cell in product(combinations(X, 2), range(4))
+    }
+    return pd.concat([X, pd.DataFrame(cells)], axis=1), y
+
+
+def couples(power):
+    """What candidates of two covariates would win, and what they would cost."""
+    designs = {name: SHAPES[name] for name in ("interaction of three", "heavy tails (t2)")}
+    rows = [
+        {
+            "design": name,
+            "one covariate": power(SubmaxTree(), design)["power"],
+            "and two": power(SubmaxTree(), partial(with_couples, design))["power"],
+        }
+        for name, design in designs.items()
+    ]
+    show("SubmaxTree with candidates of two covariates", rows)
 
 
 def group_m_run(situation, gammas, seed):
@@ -182,18 +209,18 @@ def group_m(options):
 
 
 def main():
-    options = arguments(
-        __doc__, ["paper", "crossfit", "tree", "shapes", "regression", "group_m"], runs=1000
-    )
+    simulated = {part.__name__: part for part in (paper, crossfit, tree, shapes, couples)}
+    others = {"regression": against_regression, "group_m": group_m}
+    options = arguments(__doc__, [*simulated, *others], runs=1000)
     print(f"{options.runs} runs a cell: standard error at most {0.5 / options.runs**0.5:.3f}")
     power = partial(
         simulate_power, n_replications=options.runs, n_jobs=options.jobs, random_state=options.seed
     )
     for part in options.parts:
-        if part in ("group_m", "regression"):
-            {"group_m": group_m, "regression": against_regression}[part](options)
+        if part in others:
+            others[part](options)
         else:
-            {"paper": paper, "crossfit": crossfit, "tree": tree, "shapes": shapes}[part](power)
+            simulated[part](power)
 
 
 if __name__ == "__main__":

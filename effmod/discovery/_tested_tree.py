@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from effmod._progress import progress
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Floats, Ints
 from effmod.discovery._bins import Binned, Step
@@ -52,7 +53,7 @@ class Grower:
         waiting = [(0, np.arange(n_sets), self.root.best(gamma))]
         if (first := waiting[0][2]) is not None and not _passes(first, alpha):
             return {0: Step(0, *first[:3])}, {0: Made(first, 1.0, passed=False)}
-        while len(steps) + 1 < max_leaves:
+        for t in progress(range(max_leaves - 1), "Growing the tree", unit="split"):
             ready = [
                 (n, r, cut)
                 for n, r, cut in waiting
@@ -61,7 +62,7 @@ class Grower:
             if not ready:
                 break
             node, rows, cut = min(ready, key=lambda one: one[2].log_tail - np.log(len(one[1])))
-            t, left = len(steps), cut.left[cut.binned.codes[rows]]
+            left = cut.left[cut.binned.codes[rows]]
             steps[t], made[t] = Step(node, *cut[:3]), Made(cut, len(rows) / n_sets)
             waiting = [one for one in ready if one[0] != node]  # type: ignore[assignment]
             if t + 2 < max_leaves:

@@ -114,3 +114,12 @@ def test_one_odd_spelling_among_many_is_seen(other, alike):
     entries = ["1.1", "7", "1234.25", "nan"] * 5000 + [other]
     lengths = np.array(list(map(len, entries)), np.uint8)
     assert _lengths.one_spelling_each(np.array(entries, float), lengths) == alike
+
+
+def test_one_word_among_many_whole_numbers_is_named(tmp_path):
+    # A pattern that can split "12" in two ways would never finish on this column.
+    ages = [*map(str, range(10, 100)), "unknown"]
+    path = tmp_path / "ages.csv"
+    path.write_text("age,y\n" + "".join(f"{age},1.5\n" for age in ages))
+    with pytest.raises(InputError, match="row 92 has 'unknown'"):
+        read_table(path)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from effmod._progress import progress
 from effmod.inference.claims._contrast import two_sided
 from effmod.inference.claims._departures import Departures
 from effmod.inference.claims._groups import Alone, Groups
@@ -55,7 +56,7 @@ def subgroup_table(
         return result | {"effect_sensitivity_value": presence.sensitivity_value(row)}
 
     table = pd.DataFrame(
-        [describe(row) for row in range(len(deviates))],
+        [describe(row) for row in progress(range(len(deviates)), "Estimating", unit="subgroup")],
         index=pd.Index(analysis.subgroups.names, name="subgroup"),
         columns=[
             *EFFECT_COLUMNS,
