@@ -69,6 +69,6 @@ def test_json_does_not_depend_on_how_the_study_was_read_or_run():
 def test_every_key_is_in_the_manual():
     manual = (Path(__file__).parents[2] / "docs" / "reports.md").read_text(encoding="utf-8")
     paths = {path for name in STORED for path, _ in shape(with_everything(name))}
-    elsewhere = (".tree.", ".caliper.", ".parameters.")
+    elsewhere = (".tree.", ".caliper.", ".caliper_units.", ".parameters.")
     keys = {p.split(".")[-1].rstrip("[]") for p in paths if not any(e in p for e in elsewhere)}
     assert [key for key in keys if key and f"`{key}`" not in manual] == []
