@@ -140,7 +140,7 @@ def targets():
     rows = []
     for name, target, differences, work in works:
         unit = seconds(partial(wilcoxon, differences), 11)
-        taken = seconds(work, 5 if target and target < 50 else 2)
+        taken = seconds(work, 5 if target else 2)
         met = "" if target is None else "met" if taken / unit <= target else "MISSED"
         figures = {"ms": 1e3 * taken, "U (ms)": 1e3 * unit, "U": taken / unit, "target": target}
         rows.append({"work": name, **figures, "": met})

@@ -142,7 +142,8 @@ class MatchedSets:
             if self.all_pairs
             else np.add.reduceat(content, self.offsets[:-1])
         )
-        return np.argsort(by_set)
+        # Keys of 16 bits get a radix sort.
+        return np.lexsort(by_set.view(np.uint16).reshape(-1, 4).T)
 
     def _by_member(self, select: Callable[[Any], Any]) -> dict[str, Any]:
         arrays = {name: getattr(self, name) for name in ("values", "rows", "baseline", "events")}

@@ -62,13 +62,13 @@ class Grower:
             if not ready:
                 break
             node, rows, cut = min(ready, key=lambda one: one[2].log_tail - np.log(len(one[1])))
-            left = cut.left[cut.binned.codes[rows]]
+            left = cut.left.take(cut.binned.codes.take(rows))
             steps[t], made[t] = Step(node, *cut[:3]), Made(cut, len(rows) / n_sets)
             waiting = [one for one in ready if one[0] != node]  # type: ignore[assignment]
             if t + 2 < max_leaves:
                 waiting += [
                     (2 * t + 1 + k, r, self._best(r, gamma))
-                    for k, r in enumerate((rows[left], rows[~left]))
+                    for k, r in enumerate((rows.compress(left), rows.compress(~left)))
                 ]
         return steps, made
 
@@ -148,6 +148,9 @@ class _SearchedSplits(Splits):
             if one.passed and abs(self.contrast(k).estimate) > 0
         ]
         return made if self._as_grown(gamma) else [k for k in super().passing(gamma) if k in made]
+
+    def passes(self, k: int, gamma: float) -> bool:
+        return k in self.passing(gamma)
 
     def pvalues(self, gamma: float, wanted: Sequence[int]) -> Floats:
         adjusted = np.ones(len(self._made))

@@ -28,6 +28,7 @@ from effmod.discovery._tree import SubgroupTree, plain_tree
 from effmod.estimators._prepared import Prepared
 from effmod.inference.claims._splits import Comparison
 from effmod.inference.effects._shift import Shift
+from effmod.inference.search._subgroups import Subgroups
 
 
 class Sample(NamedTuple):
@@ -246,6 +247,13 @@ def locate(proposal: Proposal, holdout: Sample) -> tuple[Proposal, Bools]:
     values, _ = proposal.tree.read(*proposal.inputs(holdout.table))
     tree = proposal.tree.covering(values)
     return replace(proposal, tree=tree), tree.members(tree.leaves(values, holdout.sets.n_sets))
+
+
+def tree_subgroups(tree: Tree, leaves: Ints) -> Subgroups:
+    """Every node but the root, for sets in these leaves."""
+    is_found = np.bincount(leaves) > 0
+    by_leaf = Subgroups.of(tree.members(np.flatnonzero(is_found)), tree.rules()[1:])
+    return replace(by_leaf, cells=by_leaf.cells[is_found.cumsum() - 1].take(leaves))
 
 
 def tree_comparisons(tree: Tree) -> tuple[Comparison, ...]:

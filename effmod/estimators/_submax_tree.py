@@ -18,13 +18,18 @@ from effmod.discovery._tree_json import MAX_LEAVES
 from effmod.estimators._account import as_code
 from effmod.estimators._prepared import Prepared
 from effmod.estimators._reporting import keep
-from effmod.estimators._steps import Proposal, read_sample, tree_comparisons, tree_notes
+from effmod.estimators._steps import (
+    Proposal,
+    read_sample,
+    tree_comparisons,
+    tree_notes,
+    tree_subgroups,
+)
 from effmod.estimators._tree_model import TreeModel
 from effmod.inference.claims._notes import small_subgroups
 from effmod.inference.effects._choice import Choice
 from effmod.inference.search._analysis import Analysis
 from effmod.inference.search._settings import Settings
-from effmod.inference.search._subgroups import Subgroups
 from effmod.report._part import Growth, Part
 from effmod.report._result import Result
 
@@ -117,7 +122,7 @@ class SubmaxTree(TreeModel):
             steps: dict[int, Step], candidate: TestedTree | None = None
         ) -> tuple[Tree, TestedTree]:
             tree, order = build_tree(steps, grown_on)
-            subgroups = Subgroups.of(tree.members(tree.leaves(values, n_sets)), tree.rules()[1:])
+            subgroups = tree_subgroups(tree, tree.leaves(values, n_sets))
             analysis, tests = (
                 Analysis.of(sets, subgroups, measure, settings),
                 tuple(made[t] for t in order),

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from effmod.inference.claims._doubts import tied_share, unequally_censored
+from effmod.inference.claims._doubts import tied_share
 from effmod.inference.claims._tested import Tested
-from effmod.inference.effects._restricted_mean import RestrictedMean
 from effmod.matching.baseline._quality import IMBALANCE, POOR_OVERLAP, Imbalance
 from effmod.report._result import Result
 
@@ -65,15 +64,12 @@ def _of_times(test: Tested) -> Iterator[Caution]:
             "are left out, which moves a hazard ratio away from 1, the more so where the risk is "
             "high. Use finer times, or effect='restricted_mean'.",
         )
-    if isinstance(measure, RestrictedMean) and (
-        where := unequally_censored(sets, test.analysis.subgroups, measure.horizon)
-    ):
+    if where := test.unequal_censoring:
         yield Caution(
             "unequal_censoring",
             f"Before the horizon, censoring for {where} is unlike that for the rest. The "
-            "restricted "
-            "mean assumes that it is alike, and can otherwise invent differences. Use an earlier "
-            "horizon, or effect='hazard_ratio'.",
+            "restricted mean assumes that it is alike, and can otherwise invent differences. Use "
+            "an earlier horizon, or effect='hazard_ratio'.",
         )
 
 

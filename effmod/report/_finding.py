@@ -193,18 +193,20 @@ def _other_scale(part: Part) -> Iterator[str]:
     if (shift and not differs) or (other := part.other_scale) is None:
         return
     test, scale = other.test, Scale(other)
-    passing = test.splits.passing(test.gamma)
     if len(part.confirmed):
         k = int(part.confirmed.index[0])
-        split = test.splits.estimates(test.gamma, [k]).iloc[0]
-        figure = f"{'ratio' if scale.is_ratio else 'difference'} {scale.with_interval(split)}"
-        if k not in passing:
-            yield f"The {scale.name} is not shown to differ between the same subgroups: {figure}."
-        elif (split["estimate"] > scale.none) != (
-            part.confirmed["estimate"].iloc[0] > Scale(part).none
-        ):
-            yield f"The {scale.name} differs the other way between the same subgroups: {figure}."
-    elif shift and not passing and not test.analysis.test(test.gamma).reject:
+        split, passes = (
+            test.splits.estimates(test.gamma, [k]).iloc[0],
+            test.splits.passes(k, test.gamma),
+        )
+        rises = part.confirmed["estimate"].iloc[0] > Scale(part).none
+        if not passes or (split["estimate"] > scale.none) != rises:
+            verdict = "differs the other way" if passes else "is not shown to differ"
+            figure = f"{'ratio' if scale.is_ratio else 'difference'} {scale.with_interval(split)}"
+            yield f"The {scale.name} {verdict} between the same subgroups: {figure}."
+        return
+    passing = test.splits.passing(test.gamma)
+    if shift and not passing and not test.analysis.test(test.gamma).reject:
         yield f"The {scale.name} is not shown to differ."
     elif not shift and passing and not part.test.splits.passing(test.gamma):
         split = test.splits.estimates(test.gamma, passing[:1]).iloc[0]

@@ -26,7 +26,7 @@ def unequally_censored(sets: MatchedSets, subgroups: Subgroups, horizon: float) 
     if not censored.any():
         return None
     curve = kaplan_meier(times, censored)
-    expected = np.cumsum(curve.failed / curve.at_risk)[curve.times.searchsorted(times)]
+    expected = np.cumsum(curve.failed / curve.at_risk)[curve.place]
     cells = np.repeat(subgroups.cells, sets.sizes)
     # The log-rank test, with censoring as the event.
     seen, due = (

@@ -63,6 +63,11 @@ class Splits:
             passed += more
         return sorted(passed)
 
+    def passes(self, k: int, gamma: float) -> bool:
+        """Whether one split is among those passing. A clear one needs no look at the others."""
+        clear = self.sizes[k] and self.contrast(k).margin(gamma, self.critical_value(k)) > 0
+        return bool(clear) or k in self.passing(gamma)
+
     def pvalues(self, gamma: float, wanted: Sequence[int]) -> Floats:
         """Adjusted p-values. `wanted` must hold all the splits that pass before any of its own."""
         adjusted, so_far, left = np.ones(len(self.sizes)), 0.0, float(self.sizes.sum())

@@ -12,11 +12,13 @@ from effmod._progress import progress
 from effmod.data._sets import MatchedSets
 from effmod.inference.claims._closed import adjusted_pvalues
 from effmod.inference.claims._departures import Departures
+from effmod.inference.claims._doubts import unequally_censored
 from effmod.inference.claims._groups import Alone, Groups
 from effmod.inference.claims._presence import Presence
 from effmod.inference.claims._splits import Comparison, Splits
 from effmod.inference.claims._table import effect, shows_rates, subgroup_table
 from effmod.inference.effects._measure import Measure
+from effmod.inference.effects._restricted_mean import RestrictedMean
 from effmod.inference.search._analysis import Analysis
 from effmod.inference.search._settings import Settings
 from effmod.inference.search._verdict import Verdict, sensitivity_value
@@ -125,6 +127,13 @@ class Tested(Lazy):
             return None
         sets = self.measure.prepare(replace(self.given, baseline=None))
         return effect(Alone(self.measure, sets), self.gamma, self.settings.alpha, False)
+
+    @cached_property
+    def unequal_censoring(self) -> str | None:
+        """The arm or subgroup that is censored unlike the rest, where the measure minds that."""
+        if not isinstance(self.measure, RestrictedMean):
+            return None
+        return unequally_censored(self.given, self.analysis.subgroups, self.measure.horizon)
 
     def on_scale(self, measure: Measure, sets: MatchedSets) -> Self:
         """The same subgroups and settings, with another measure of these sets' outcomes."""

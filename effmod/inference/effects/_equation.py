@@ -8,6 +8,7 @@ weak nulls in matched observational studies").
 
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,24 @@ class Terms(NamedTuple):
 def bias_weights(sizes: Any, gamma: float) -> tuple[Floats, Floats]:
     """The factors on a positive and on a negative residual, in sets of these sizes."""
     return (sizes - 1 + gamma) / (sizes * gamma), (1 + (sizes - 1) * gamma) / sizes
+
+
+@lru_cache(16)
+def _weights_of_sums(sizes: bytes, gamma: float) -> tuple[Floats, Floats]:
+    """What turns the residuals' sums, by power and sign, into moments; and the factors' product.
+
+    The rows are the total, its worst case on each side, their variances, and three floors on those.
+    """
+    n = np.frombuffer(sizes, np.int64)
+    up, down = bias_weights(n, gamma)
+    weights = np.zeros((8, 2, 2, len(n)))
+    weights[0, 0] = 1.0
+    weights[1:3, 0] = (down, up), (-up, -down)
+    weights[3:5, 1] = weights[1:3, 0] ** 2
+    # In a small cell under a large Γ, the residuals that are scaled up may be absent.
+    weights[5, 1] = up * down
+    weights[7, 1] = up * down / (n - 1)
+    return weights, up * down
 
 
 def with_pooled_spread(own: Any, size: Any, total: Any, total_size: float) -> Any:
@@ -146,75 +165,66 @@ class EquationStatistic(CellStatistic):
         sizes = sets.sizes
         width = int(sizes.max()) + 1
         groups, found = pd.factorize(cells.astype(np.int64) * width + sizes, sort=True)
-        self._sizes = found % width
+        self._sizes = (found % width).astype(np.int64)
         self._firsts = np.flatnonzero(np.diff(found // width, prepend=-1))
         self._implied = np.bincount(groups, implied)
         self._within = np.array([np.bincount(groups, row) for row in measure.spread_within(sets)])
-        self._is_implied = measure.variance_is_implied(self._sizes)
+        self._any_within = bool(self._within.any())
+        self._is_implied = np.flatnonzero(measure.variance_is_implied(self._sizes))
         self._a, self._b = (np.bincount(cells, term).astype(float) for term in (a, b))
 
         turns = np.divide(a, b, out=np.full(len(a), np.inf), where=b > 0)
-        order = np.argsort(turns, kind="stable")
+        order = np.argsort(turns)
         self._turns = turns[order]
         ranks = cell_members(groups[order], len(found))
-        self._starts = np.arange(len(found)) * (len(a) + 1)
+        self._groups = np.arange(len(found))
+        self._starts = self._groups * (len(a) + 1)
         self._keys = np.concatenate(
             [start + r for start, r in zip(self._starts, ranks, strict=True)]
         )
         # Measuring from a typical a / b keeps the sums of squares from cancelling.
         self._centres = np.nan_to_num(self._turns[[r[len(r) // 2] for r in ranks]], posinf=0.0)
-        self._sums = np.zeros((2, 5, len(a) + len(found)))
+        self._sums = np.zeros((5, 2, len(a) + len(found)))
         at = 0
         for members, centre in zip((order[r] for r in ranks), self._centres, strict=True):
-            slope = b[members]
+            slope, end = b[members], at + len(members)
             lead = a[members] - centre * slope
             lead[np.abs(lead) <= self._tolerance(centre) * slope] = 0.0
-            terms, end = (
-                np.array([lead, slope, lead * lead, lead * slope, slope * slope]),
-                at + len(members),
-            )
-            self._sums[0, :, at + 1 : end + 1] = terms.cumsum(axis=1)
-            self._sums[1, :, at:end] = terms[:, ::-1].cumsum(axis=1)[:, ::-1]
+            terms = lead, lead * lead, slope, lead * slope, slope * slope
+            for term, (before, after) in zip(terms, self._sums, strict=True):
+                term.cumsum(out=before[at + 1 : end + 1])
+                term[::-1].cumsum(out=after[at:end][::-1])
             at = end + 1
 
     def _tolerance(self, theta: float) -> float:
         return self.axis.tolerance * (abs(theta) if self._measure.is_ratio else 1.0)
 
-    def _by_sign(self, tau: float) -> tuple[Floats, Floats]:
+    def _by_sign(self, theta: float) -> Floats:
         """Each group's sums of the negative and the positive residuals, and of their squares."""
-        theta = float(self._measure.reported(tau))
         places = self._keys.searchsorted(self._starts + self._turns.searchsorted(theta))
-        sums = self._sums[:, :, places + np.arange(len(places))]
+        sums = self._sums.take(places + self._groups, axis=2)
         gap = theta - self._centres
         gap[np.abs(gap) <= self._tolerance(theta)] = 0.0
-        totals = sums[:, 0] - gap * sums[:, 1]
-        squares = np.maximum(sums[:, 2] - gap * (2 * sums[:, 3] - gap * sums[:, 4]), 0.0)
-        return (
-            (totals / theta**0.5, squares / theta) if self._measure.is_ratio else (totals, squares)
-        )
+        found = sums[:2] - gap * sums[2:4]
+        np.maximum(found[1] - gap * (sums[3] - gap * sums[4]), 0.0, out=found[1])
+        if self._measure.is_ratio:
+            found[0] /= theta**0.5
+            found[1] /= theta
+        return found
 
     def moments(self, tau: float, gamma: float) -> Moments:
-        (negative, positive), (negative2, positive2) = self._by_sign(tau)
-        up, down = bias_weights(self._sizes, gamma)
-        implied = up * down * self._implied * self._measure.least_variance(tau, self._sizes)
-        # A ratio may act on how often or on how much; take the one that implies less spread.
-        theta = np.exp(tau * self._measure.is_ratio)
-        within = min(theta, 1.0) * self._within[0] + min(1 / theta, 1.0) * self._within[1]
-        rows = np.array(
-            [
-                positive + negative,
-                up * positive + down * negative,
-                -up * negative - down * positive,
-                up * up * positive2 + down * down * negative2,
-                up * up * negative2 + down * down * positive2,
-                # In a small cell under a large Γ, the residuals that are scaled up may be absent.
-                up * down * (positive2 + negative2),
-                implied,
-                up * down * (within + (positive2 + negative2) / (self._sizes - 1)),
-            ]
-        )
-        rows[3:, self._is_implied] = implied[self._is_implied]
-        rows = np.add.reduceat(rows, self._firsts, axis=1)
+        theta = float(self._measure.reported(tau))
+        weights, both = _weights_of_sums(self._sizes.tobytes(), gamma)
+        rows = np.einsum("rpsg,psg->rg", weights, self._by_sign(theta))
+        rows[6] = both * self._implied * self._measure.least_variance(tau, self._sizes)
+        if self._any_within:
+            # A ratio may act on how often or on how much; take the one that implies less spread.
+            less = (min(theta, 1.0), min(1 / theta, 1.0)) if self._measure.is_ratio else (1, 1)
+            rows[7] += both * (less @ self._within)
+        if len(self._is_implied):
+            rows[3:, self._is_implied] = rows[6, self._is_implied]
+        if len(self._firsts) < len(self._groups):
+            rows = np.add.reduceat(rows, self._firsts, axis=1)
         value, variance = np.array([rows[0], -rows[0]]), np.maximum(rows[3:5], rows[5:].max(axis=0))
         if len(self._firsts) > 1 and self._measure.compared and self._measure.sees_outliers:
             sizes = self.sizes(tau)

@@ -7,7 +7,7 @@ import numpy as np
 
 from effmod.data._errors import InputError
 from effmod.data._sets import MatchedSets
-from effmod.data._types import Bools, Floats
+from effmod.data._types import Bools, Floats, Ints
 from effmod.inference.effects._difference import Difference
 
 
@@ -53,6 +53,8 @@ class Curve(NamedTuple):
     at_risk: Floats
     failed: Floats
     survival: Floats
+    #: Each person's position among the times.
+    place: Ints
 
 
 def kaplan_meier(times: Floats, events: Bools, weights: Floats | None = None) -> Curve:
@@ -60,7 +62,7 @@ def kaplan_meier(times: Floats, events: Bools, weights: Floats | None = None) ->
     distinct, place = np.unique(times, return_inverse=True)
     at_risk = np.bincount(place, weights)[::-1].cumsum()[::-1].astype(float)
     failed = np.bincount(place, weights * events).astype(float)
-    return Curve(distinct, at_risk, failed, np.cumprod(1 - failed / at_risk))
+    return Curve(distinct, at_risk, failed, np.cumprod(1 - failed / at_risk), place)
 
 
 def pseudo_values(times: Floats, events: Bools, horizon: float) -> Floats:
@@ -71,14 +73,13 @@ def pseudo_values(times: Floats, events: Bools, horizon: float) -> Floats:
     events, times = events & (times < horizon), np.minimum(times, horizon)
     if (events | (times == horizon)).all():
         return times
-    distinct, at_risk, failed, survival = kaplan_meier(times, events)
+    distinct, at_risk, failed, survival, place = kaplan_meier(times, events)
     widths, others = np.diff(distinct, append=horizon), np.maximum(at_risk - 1, 1)
     beyond = (survival * widths)[::-1].cumsum()[::-1]
     # The area from each time on, for a curve that stands at 1 there.
     tails = np.divide(beyond, survival, out=widths.copy(), where=survival > 0)
     without = np.concatenate([[1.0], np.cumprod(1 - failed / others)[:-1]])
     before = np.concatenate([[0.0], np.cumsum(without[1:] * widths[:-1])])
-    place = distinct.searchsorted(times)
     own = 1 - (failed[place] - events) / others[place]
     left_out = before[place] + without[place] * own * tails[place]
     return distinct[0] + beyond[0] + (len(times) - 1) * (beyond[0] - left_out)

@@ -27,19 +27,20 @@ class Axis:
     @classmethod
     def of(cls, sets: MatchedSets, reach: float = 1.0) -> "Axis":
         """The axis for numeric outcomes, extending `reach` ranges beyond the data."""
-        differences = np.sort(sets.differences())
-        centre = float(differences[len(differences) // 2])
+        differences = np.partition(sets.differences(), sets.n_sets // 2)
+        centre = float(differences[sets.n_sets // 2])
+        least, most = float(differences.min()), float(differences.max())
         # Quantiles rather than extremes, so that one wild outcome blurs nothing.
         size = _upper_quantile(np.abs(sets.values), above=0.0, share=0.9)
         rounding = 32 * np.finfo(float).eps * size
         spread = _upper_quantile(np.abs(differences - centre), above=rounding, share=0.5)
         spread = spread or abs(centre) or size or 1.0
-        margin = reach * (float(differences[-1] - differences[0]) + spread)
+        margin = reach * (most - least + spread)
         return cls(
             centre=centre,
             stride=2 * spread / sets.n_sets**0.5,
-            low=float(differences[0]) - margin,
-            high=float(differences[-1]) + margin,
+            low=least - margin,
+            high=most + margin,
             tolerance=float(rounding + 1e-10 * spread),
         )
 

@@ -20,6 +20,7 @@ from effmod.inference.effects._ties import commonest, distinct_values
 
 # Millions of values are handled in blocks of this many, whose temporaries stay in the cache.
 _BLOCK = 2**16
+_KEPT = 256
 
 
 class _Cell:
@@ -35,6 +36,10 @@ class _Cell:
         # Σ i², less what averaging the ranks within each group of ties takes away.
         ties = self.counts[self.counts > 1].astype(float)
         self.squares = self.rank_sum * (2 * self.n + 1) // 3 - float((ties**3 - ties).sum()) / 12
+        self._last: dict[int, dict[int, tuple[int, Ints, Floats, Floats]]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_last": {}}
 
     @property
     def values(self) -> Floats:
@@ -43,17 +48,30 @@ class _Cell:
     def plateau(self, edge: float) -> tuple[int, float, float]:
         """The sum of signed ranks just above `edge`, and the Walsh averages on either side."""
         values, padded = self.values, self.padded
-        split = values.searchsorted(edge, "right")
+        split = int(values.searchsorted(edge, "right"))
         n_negative = int(self.below[split])
         not_above = n_negative * (n_negative + 1) // 2
         left, right = 2 * padded[split], 2 * padded[split + 1]
+        # A search ends with probes so close together that few values change partners.
+        blocks = self._last.pop(split, None) or {}
         for start in range(split, len(values), _BLOCK):
             # Reversed, so that the keys rise: searchsorted is much faster then.
             positive = values[start : start + _BLOCK][::-1]
-            partners = _count_up_to(values[:split], 2 * edge - positive)
-            not_above += int(self.counts[start : start + _BLOCK][::-1] @ self.below[partners])
-            left = max(left, (positive + padded[partners]).max())
-            right = min(right, (positive + padded[1:][partners]).min())
+            keys, counts = 2 * edge - positive, self.counts[start : start + _BLOCK][::-1]
+            if start in blocks:
+                pairs, partners, lower, upper = blocks[start]
+                moved = np.flatnonzero((keys < lower) | (keys >= upper))
+                new = values[:split].searchsorted(keys[moved], "right")
+                pairs += int(counts[moved] @ (self.below[new] - self.below[partners[moved]]))
+                partners[moved], lower[moved], upper[moved] = new, padded[new], padded[1:][new]
+            else:
+                partners = _count_up_to(values[:split], keys)
+                pairs = int(counts @ self.below[partners])
+                lower, upper = padded[partners], padded[1:][partners]
+            blocks[start] = pairs, partners, lower, upper
+            not_above += pairs
+            left, right = max(left, (positive + lower).max()), min(right, (positive + upper).min())
+        self._last = {split: blocks}
         return self.rank_sum - 2 * not_above, left / 2, right / 2
 
     def sums(self, tau: float, tolerance: float) -> tuple[float, float, float]:
@@ -107,24 +125,24 @@ class WilcoxonStatistic(CellStatistic):
             [cell.sums(tau, self.axis.tolerance) for cell in self._cells], dtype=float
         ).T
 
-    def _plateaus(self, tau: float) -> list[tuple[int, float, float]]:
-        return [cell.plateau(tau + self.axis.tolerance) for cell in self._cells]
-
-    # Ranks do not depend on Γ, so the two places that every Γ visits are ranked once.
+    # Ranks do not depend on Γ, so the places that many searches visit are ranked once.
     @cached_property
     def _at_zero(self) -> Floats:
         return self._sums(0.0)
 
     @cached_property
-    def _at_centre(self) -> list[tuple[int, float, float]]:
-        return self._plateaus(self.axis.centre)
+    def _visited(self) -> dict[float, list[tuple[int, float, float]]]:
+        return {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_at_zero", "_at_centre")}
+        return {k: v for k, v in vars(self).items() if k not in ("_at_zero", "_visited")}
 
     def plateau(self, tau: float, gamma: float) -> Plateau:
         edge = tau + self.axis.tolerance
-        found = self._at_centre if tau == self.axis.centre else self._plateaus(tau)
+        if (found := self._visited.get(tau)) is None:
+            if len(self._visited) > _KEPT:
+                self._visited.clear()
+            found = self._visited[tau] = [cell.plateau(edge) for cell in self._cells]
         totals, lefts, rights = zip(*found, strict=True)
         moments = pair_moments(np.array(totals, float), self._rank_sums, self._squares, gamma)
         return Plateau(moments, min(max(lefts), edge), max(min(rights), edge))

@@ -1,5 +1,6 @@
 """Find where a falling function of τ passes zero, exactly if it moves in steps."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -38,8 +39,8 @@ def crossing(
     tau, stride = min(max(axis.centre, low), high), axis.stride
     near = probe(tau)
     rising = near.height > 0
-    # Heights are deviates, which move by about 1 per stride.
-    stride *= min(abs(near.height), 100.0) + 0.25
+    # Heights are deviates, which move by about 1 per stride. Whole strides repeat between searches.
+    stride *= math.ceil(min(100.0, abs(near.height)) + 0.25)
     while True:
         if rising and (tau >= high or near.right > high + axis.tolerance):
             return np.inf

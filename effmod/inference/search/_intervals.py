@@ -60,6 +60,9 @@ def estimate(statistic: CellStatistic, gamma: float = 1.0, side: int = GREATER) 
         return known
     sign = 1 if side == GREATER else -1
     first = crossing(statistic, lambda moments: sign * deviate_of(moments, side) - 1e-12, gamma)
+    stepped = statistic.stepped and np.isfinite(first)
+    if stepped and sign * deviate_of(statistic.plateau(first, gamma).moments, side) < -1e-12:
+        return first
     last = crossing(statistic, lambda moments: sign * deviate_of(moments, side) + 1e-12, gamma)
     finite = [tau for tau in (first, last) if np.isfinite(tau)]
     return statistic.axis.tidy(sum(finite) / len(finite)) if finite else _limited(statistic, first)

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from effmod import SubmaxTest
+from effmod.inference.effects._wilcoxon import _Cell
 from tests.inference import plain
 from tests.studies import reference, study
 
@@ -145,3 +146,14 @@ def test_blocks_change_nothing(decimals, monkeypatch):
     whole = SubmaxTest(gamma=1.1).fit(X, d + X[:, 0]).subgroup_table()
     monkeypatch.setattr("effmod.inference.effects._wilcoxon._BLOCK", 7)
     assert SubmaxTest(gamma=1.1).fit(X, d + X[:, 0]).subgroup_table().equals(whole)
+
+
+@given(st.lists(st.floats(-0.02, 0.02), min_size=2, max_size=8), st.sampled_from([1, 3]))
+def test_earlier_probes_change_no_later_one(edges, decimals):
+    d = np.random.default_rng(0).normal(size=150).round(decimals)
+    i, j = np.triu_indices(len(d))
+    walsh, cell = (d[i] + d[j]) / 2, _Cell(d, 1e-12)
+    for edge in np.round(edges, 5) + 1e-7:
+        above = walsh > edge
+        expected = above.sum() - (~above).sum(), walsh[~above].max(), walsh[above].min()
+        assert cell.plateau(edge) == pytest.approx(expected)
