@@ -32,12 +32,20 @@ SIX_GAMMAS = [1, 1.01, 1.02, 1.05, 1.1, 1.2]
 def seconds(work, repeats=5):
     """The median of a few timed calls, after one that is not timed."""
     work()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+    return float(np.median([once(work) for _ in range(repeats)]))
+
+
+def once(work):
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def beside(work, unit, repeats):
+    """The median time, unit and ratio. They take turns, as a shared machine's speed drifts."""
+    work()
+    times, units = np.transpose([(once(work), seconds(unit, 3)) for _ in range(repeats)])
+    return np.median([times, units, times / units], axis=1)
 
 
 def cohort(n_sets):
@@ -139,10 +147,9 @@ def targets():
     ]
     rows = []
     for name, target, differences, work in works:
-        unit = seconds(partial(wilcoxon, differences), 11)
-        taken = seconds(work, 5 if target else 2)
-        met = "" if target is None else "met" if taken / unit <= target else "MISSED"
-        figures = {"ms": 1e3 * taken, "U (ms)": 1e3 * unit, "U": taken / unit, "target": target}
+        taken, unit, ratio = beside(work, partial(wilcoxon, differences), 11 if target else 3)
+        met = "" if target is None else "met" if ratio <= target else "MISSED"
+        figures = {"ms": 1e3 * taken, "U (ms)": 1e3 * unit, "U": ratio, "target": target}
         rows.append({"work": name, **figures, "": met})
     leaves = fitted.tree_.n_leaves, fit(X, died).tree_.n_leaves
     show(f"110,091 pairs (trees of {leaves[0]} leaves; binary, {leaves[1]})", rows, 1)

@@ -86,8 +86,18 @@ def bin_column(name: str, values: Covariate, min_sets_leaf: int) -> Binned:
         lows = highs = ordered
     binary = len(lows) <= 2 and {*lows.tolist(), *highs.tolist()} <= {0.0, 1.0}
     column = Column(name, "binary" if binary else "numeric", has_missing)
-    codes = np.searchsorted(highs, values).astype(np.int16)  # NaN sorts last
-    return Binned(column, codes, len(lows) + has_missing, (lows, highs))
+    return Binned(column, _codes(values, highs), len(lows) + has_missing, (lows, highs))
+
+
+def _codes(values: Floats, highs: Floats) -> np.ndarray:
+    """How many bins lie below each value; all of them, for NaN."""
+    if len(highs) > 20:
+        return np.searchsorted(highs, values).astype(np.int16)
+    # For a few bins, comparing with each is several times faster than a binary search.
+    codes = np.full(len(values), len(highs), np.int16)
+    for high in highs:
+        codes -= values <= high
+    return codes
 
 
 def _round_quantile_ends(ordered: Floats, ends: Ints) -> Ints:

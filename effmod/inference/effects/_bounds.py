@@ -64,7 +64,7 @@ def evidence(comparisons: Floats, moments: Moments) -> Floats:
 
 def strongest(both: Floats) -> Floats:
     """The largest evidence on each side, or 0 if there are no subgroups."""
-    return both.max(axis=1) if both.size else np.zeros(2)
+    return np.maximum.reduce(both, axis=1) if both.size else np.zeros(2)
 
 
 def is_blank(value: float, comparisons: Floats, variance: Floats) -> bool:

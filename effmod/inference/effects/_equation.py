@@ -9,6 +9,7 @@ weak nulls in matched observational studies").
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from math import exp
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from effmod.inference.effects._ties import varying
 
 # Searches for the logarithm of a ratio go this far; beyond it, a bound is open.
 _REACH = 25.0
+_SIGNS = np.array([[1.0], [-1.0]])
 
 
 class Terms(NamedTuple):
@@ -63,9 +65,8 @@ def with_pooled_spread(own: Any, size: Any, total: Any, total_size: float) -> An
     A small subgroup that happens to hold none of the rare large responders looks both lower and
     quieter. One that holds half of everything or more is left as it is.
     """
-    rest = np.maximum(total_size - size, 1e-300)
-    shortfall = np.maximum(np.minimum(size / rest, 1.0) * (total - own) - own, 0.0)
-    return own + shortfall * np.maximum(1 - size / rest, 0.0)
+    share = np.minimum(size / np.maximum(total_size - size, 1e-300), 1.0)
+    return own + np.maximum(share * (total - own) - own, 0.0) * (1 - share)
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,7 @@ class Equation(Measure):
         return a * np.exp(-tau / 2) - b * np.exp(tau / 2) if self.is_ratio else a - tau * b
 
     def slopes(self, a: Floats, b: Floats, tau: float) -> Floats:
-        return (a * np.exp(-tau / 2) + b * np.exp(tau / 2)) / 2 if self.is_ratio else b
+        return a * (exp(-tau / 2) / 2) + b * (exp(tau / 2) / 2) if self.is_ratio else b
 
     def linearised(self, sets: MatchedSets) -> Linearised:
         a, b, _ = terms = self.terms(sets)
@@ -173,28 +174,36 @@ class EquationStatistic(CellStatistic):
         self._is_implied = np.flatnonzero(measure.variance_is_implied(self._sizes))
         self._a, self._b = (np.bincount(cells, term).astype(float) for term in (a, b))
 
+        self._b = self._b.clip(min=0.0)
+        self._tabulate(a, b, groups)
+
+    def _tabulate(self, a: Floats, b: Floats, groups: Ints) -> None:
+        """Each group's sums before and after each turn. Events have only a few turns."""
         turns = np.divide(a, b, out=np.full(len(a), np.inf), where=b > 0)
         order = np.argsort(turns)
-        self._turns = turns[order]
-        ranks = cell_members(groups[order], len(found))
-        self._groups = np.arange(len(found))
-        self._starts = self._groups * (len(a) + 1)
-        self._keys = np.concatenate(
-            [start + r for start, r in zip(self._starts, ranks, strict=True)]
-        )
+        turns = turns[order]
+        new = np.append(True, turns[1:] != turns[:-1])
+        self._turns, ranks = turns[new], new.cumsum() - 1
+        self._groups = np.arange(len(self._sizes))
+        self._starts = self._groups * (len(self._turns) + 1)
+        places = cell_members(groups[order], len(self._groups))
         # Measuring from a typical a / b keeps the sums of squares from cancelling.
-        self._centres = np.nan_to_num(self._turns[[r[len(r) // 2] for r in ranks]], posinf=0.0)
-        self._sums = np.zeros((5, 2, len(a) + len(found)))
-        at = 0
-        for members, centre in zip((order[r] for r in ranks), self._centres, strict=True):
-            slope, end = b[members], at + len(members)
-            lead = a[members] - centre * slope
+        self._centres = np.nan_to_num(turns[[p[len(p) // 2] for p in places]], posinf=0.0)
+        keys = np.concatenate([s + ranks[p] for s, p in zip(self._starts, places, strict=True)])
+        first = np.append(True, keys[1:] != keys[:-1])
+        self._keys = keys[first]
+        self._sums = np.zeros((5, 2, len(self._keys) + len(places)))
+        seen = at = 0
+        for members, centre in zip((order[p] for p in places), self._centres, strict=True):
+            slope, runs = b[members], np.flatnonzero(first[seen : seen + len(members)])
+            lead, end = a[members] - centre * slope, at + len(runs)
             lead[np.abs(lead) <= self._tolerance(centre) * slope] = 0.0
             terms = lead, lead * lead, slope, lead * slope, slope * slope
             for term, (before, after) in zip(terms, self._sums, strict=True):
-                term.cumsum(out=before[at + 1 : end + 1])
-                term[::-1].cumsum(out=after[at:end][::-1])
-            at = end + 1
+                by_turn = np.add.reduceat(term, runs) if len(runs) < len(term) else term
+                by_turn.cumsum(out=before[at + 1 : end + 1])
+                by_turn[::-1].cumsum(out=after[at:end][::-1])
+            seen, at = seen + len(members), end + 1
 
     def _tolerance(self, theta: float) -> float:
         return self.axis.tolerance * (abs(theta) if self._measure.is_ratio else 1.0)
@@ -206,10 +215,11 @@ class EquationStatistic(CellStatistic):
         gap = theta - self._centres
         gap[np.abs(gap) <= self._tolerance(theta)] = 0.0
         found = sums[:2] - gap * sums[2:4]
-        np.maximum(found[1] - gap * (sums[3] - gap * sums[4]), 0.0, out=found[1])
+        plain, squares = found
+        np.maximum(squares - gap * (sums[3] - gap * sums[4]), 0.0, out=squares)
         if self._measure.is_ratio:
-            found[0] /= theta**0.5
-            found[1] /= theta
+            plain /= theta**0.5
+            squares /= theta
         return found
 
     def moments(self, tau: float, gamma: float) -> Moments:
@@ -225,15 +235,15 @@ class EquationStatistic(CellStatistic):
             rows[3:, self._is_implied] = rows[6, self._is_implied]
         if len(self._firsts) < len(self._groups):
             rows = np.add.reduceat(rows, self._firsts, axis=1)
-        value, variance = np.array([rows[0], -rows[0]]), np.maximum(rows[3:5], rows[5:].max(axis=0))
+        value, variance = rows[0] * _SIGNS, np.maximum(rows[3:5], np.maximum.reduce(rows[5:]))
         if len(self._firsts) > 1 and self._measure.compared and self._measure.sees_outliers:
             sizes = self.sizes(tau)
-            total = variance.sum(axis=1, keepdims=True)
-            variance = with_pooled_spread(variance, sizes, total, sizes.sum())
+            total = np.add.reduce(variance, axis=1, keepdims=True)
+            variance = with_pooled_spread(variance, sizes, total, np.add.reduce(sizes))
         return Moments(value, value - rows[1:3], variance)
 
     def sizes(self, tau: float) -> Floats:
-        return self._measure.slopes(self._a, self._b.clip(min=0.0), tau)
+        return self._measure.slopes(self._a, self._b, tau)
 
     def known_slopes(self) -> Floats:
         slopes = self.sizes(self.axis.centre)

@@ -80,6 +80,6 @@ def pseudo_values(times: Floats, events: Bools, horizon: float) -> Floats:
     tails = np.divide(beyond, survival, out=widths.copy(), where=survival > 0)
     without = np.concatenate([[1.0], np.cumprod(1 - failed / others)[:-1]])
     before = np.concatenate([[0.0], np.cumsum(without[1:] * widths[:-1])])
-    own = 1 - (failed[place] - events) / others[place]
-    left_out = before[place] + without[place] * own * tails[place]
+    after = without * tails
+    left_out = (before + after * (1 - failed / others))[place] + events * (after / others)[place]
     return distinct[0] + beyond[0] + (len(times) - 1) * (beyond[0] - left_out)
