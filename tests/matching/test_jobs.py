@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 from sklearn.neighbors import NearestNeighbors
 from threadpoolctl import threadpool_limits
 
-from effmod import OptimalMatcher, _progress
+from benchmarks._cohorts import confounded
+from effmod import OptimalMatcher, _progress, predict_baseline
 from effmod.matching import _assign, _nearest, _strata
 from tests.matching.test_assign import shifted
 from tests.matching.test_matcher import cohort
@@ -35,9 +36,17 @@ def test_every_back_end_gives_the_same_sets_and_a_bar(backend, monkeypatch):
     assert "Matching" in terminal.getvalue()
 
 
-def test_strata_go_to_a_dask_cluster(monkeypatch):
+def baselines(n_jobs):
+    X, z, y, _ = confounded(np.random.default_rng(0), "curved", 600)
+    sets = np.where(np.arange(600) < 400, np.arange(600) // 2, np.nan)
+    z[:400] = np.arange(400) % 2
+    return predict_baseline(X, y, z, sets, n_jobs=n_jobs).fillna(0).tolist()
+
+
+@pytest.mark.parametrize("work", [both_matchings, baselines])
+def test_strata_and_folds_go_to_a_dask_cluster(work, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    expected = both_matchings(None)
+    expected = work(None)
     monkeypatch.setattr(_strata, "_JOB_SIZE", 80)
     local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
     with (
@@ -46,7 +55,7 @@ def test_strata_go_to_a_dask_cluster(monkeypatch):
         distributed.get_task_stream(client) as tasks,
         joblib.parallel_config(backend="dask"),
     ):
-        assert both_matchings(None) == expected
+        assert work(None) == expected
     assert tasks.data
 
 
