@@ -201,52 +201,38 @@ def peak_megabytes(work):
     return peak / 1e6
 
 
+def tenfold(small, large, repeats):
+    """The larger work's time and memory, and their ratios to the smaller's."""
+    taken, _, ratio = beside(large, small, repeats)
+    little, much = peak_megabytes(small), peak_megabytes(large)
+    return {"seconds": taken, "time ratio": ratio, "MB": much, "memory ratio": much / little}
+
+
 def scaling():
-    rows = []
-    for n in (10**5, 10**6, 10**7):
-        X, _, d = cohort(n)
-        work = partial(fit, X, d)
-        data = (X.memory_usage().sum() + d.nbytes) / 1e6
-        row = {"pairs": f"{n:,}", "seconds": seconds(work, 5 if n < 10**7 else 2)}
-        row |= {"MB with data": data + peak_megabytes(work), "leaves": work().tree_.n_leaves}
-        if rows:
-            row["time ratio"] = row["seconds"] / rows[-1]["seconds"]
-            row["memory ratio"] = row["MB with data"] / rows[-1]["MB with data"]
-        rows.append(row)
-    show("Scaling of fit. Targets: ratios of at most 14 and 11; under 4,000 MB", rows)
+    fits = {n: partial(fit, *cohort(n)[::2]) for n in (10**5, 10**6, 10**7)}
+    rows = [{"pairs": f"{n:,}"} | tenfold(fits[n // 10], fits[n], 3) for n in (10**6, 10**7)]
+    show("Scaling of fit. Targets: ratios of at most 14 and 11; under 4,000 MB", rows, 1)
+
+
+def methods(n):
+    X, died, d = cohort(n)
+    works = {"SubmaxTree": partial(SubmaxTree().fit, X, d)}
+    for effect, (y, event) in outcomes(X, died).items():
+        model = SubgroupDiscovery(test=measured(effect), random_state=0)
+        works[effect] = partial(model.fit, X, y, event=event)
+    people, z, y, _ = confounded(np.random.default_rng(0), "linear", n=n // 2)
+    row = np.arange(len(z))
+    return works | {"predict_baseline": partial(predict_baseline, people, y, row % 2, row // 2)}
 
 
 def scaling_of_methods():
-    rows, figures = [], {}
-    for n in (10**5, 10**6):
-        X, died, d = cohort(n)
-        works = {"SubmaxTree": partial(SubmaxTree().fit, X, d)}
-        for effect, (y, event) in outcomes(X, died).items():
-            model = SubgroupDiscovery(test=measured(effect), random_state=0)
-            works[effect] = partial(model.fit, X, y, event=event)
-        people, z, y, _ = confounded(np.random.default_rng(0), "linear", n=n // 2)
-        works["predict_baseline"] = partial(
-            predict_baseline, people, y, np.arange(len(z)) % 2, np.arange(len(z)) // 2
-        )
-        for name, work in works.items():
-            figures.setdefault(name, []).append(
-                (seconds(work, 3 if n < 10**6 else 1), peak_megabytes(work))
-            )
-    for name, (small, large) in figures.items():
-        rows.append(
-            {
-                "method": name,
-                "seconds": large[0],
-                "time ratio": large[0] / small[0],
-                "MB": large[1],
-                "memory ratio": large[1] / small[1],
-            }
-        )
-    show(
-        "From 100,000 to a million pairs (baseline: half as many people). Targets: 14 and 11",
-        rows,
-        1,
-    )
+    small, large = methods(10**5), methods(10**6)
+    rows = [
+        {"method": name} | tenfold(work, large[name], 1 if name == "predict_baseline" else 7)
+        for name, work in small.items()
+    ]
+    title = "From 100,000 to a million pairs (baseline: half as many people). Targets: 14 and 11"
+    show(title, rows, 1)
 
 
 def one_large_set():
