@@ -210,7 +210,11 @@ def tenfold(small, large, repeats):
 
 def scaling():
     fits = {n: partial(fit, *cohort(n)[::2]) for n in (10**5, 10**6, 10**7)}
-    rows = [{"pairs": f"{n:,}"} | tenfold(fits[n // 10], fits[n], 3) for n in (10**6, 10**7)]
+    rows = []
+    for n in (10**6, 10**7):
+        row, (X, d) = tenfold(fits[n // 10], fits[n], 3), fits[n].args
+        data = (X.memory_usage().sum() + d.nbytes) / 1e6
+        rows.append({"pairs": f"{n:,}", **row, "MB with data": row["MB"] + data})
     show("Scaling of fit. Targets: ratios of at most 14 and 11; under 4,000 MB", rows, 1)
 
 

@@ -24,12 +24,14 @@ def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
-def comparable(output, page):
+def assert_same(printed, shown, page):
     """Boosting differs between releases of scikit-learn, and so do adjusted figures' decimals."""
     older = tuple(map(int, sklearn.__version__.split(".")[:2])) < SHOWN_WITH
     if older and page.name in ("README.md", "tutorial.md"):
-        output = re.sub(r"(?<=\d\.)\d+", "", output)
-    return output.split()
+        ours, theirs = (list(map(float, re.findall(r"\d+\.\d+", t))) for t in (printed, shown))
+        assert ours == pytest.approx(theirs, rel=0.1)
+        printed, shown = (re.sub(r"(?<=\d\.)\d+", "", t) for t in (printed, shown))
+    assert printed.split() == shown.split()
 
 
 def provide_r_data():
@@ -65,7 +67,7 @@ def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsy
         exec(compile(code, page.name, "exec"), namespace)
         printed = capsys.readouterr().out
         if shown is not None and real_data:
-            assert comparable(printed, page) == comparable(shown, page)
+            assert_same(printed, shown, page)
     plt.close("all")
 
 

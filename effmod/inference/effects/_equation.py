@@ -172,9 +172,8 @@ class EquationStatistic(CellStatistic):
         self._within = np.array([np.bincount(groups, row) for row in measure.spread_within(sets)])
         self._any_within = bool(self._within.any())
         self._is_implied = np.flatnonzero(measure.variance_is_implied(self._sizes))
-        self._a, self._b = (np.bincount(cells, term).astype(float) for term in (a, b))
-
-        self._b = self._b.clip(min=0.0)
+        self._a = np.bincount(cells, a).astype(float)
+        self._b = np.bincount(cells, b).astype(float).clip(min=0.0)
         self._tabulate(a, b, groups)
 
     def _tabulate(self, a: Floats, b: Floats, groups: Ints) -> None:
