@@ -1,6 +1,6 @@
-"""Programs written against release 0.1.0, and a flat record of all that they see.
+"""Programs written against the releases, and a flat record of all that they see.
 
-With a release on the path, ``python -m tests.release.programs`` prints its record.
+With the latest release on the path, ``python -m tests.release.programs`` prints its record.
 """
 
 import inspect
@@ -132,6 +132,83 @@ def _functions():
     }
 
 
+def _measured_outcomes(rng, effect, risk, z):
+    """An outcome for this measure, and its events, from each person's risk and effect."""
+    if effect in ("hazard_ratio", "restricted_mean"):
+        time, end = rng.exponential(np.exp(z - risk)), rng.uniform(1, 4, z.shape)
+        return np.minimum(time, end).round(4), {"event": time <= end}
+    if effect == "odds_ratio":
+        return 1 * (rng.logistic(risk + 2 * z) > 1), {}
+    if effect == "ratio":
+        return rng.poisson(np.exp(risk + z)), {}
+    return (risk + z + rng.randn(*z.shape)).round(3), {}
+
+
+def _estimator(name, effect, **later):
+    measure = {"effect": effect, "horizon": 2 if effect == "restricted_mean" else None}
+    if name == "planned":
+        return effmod.SubmaxTest(**measure, **later)
+    if name == "tree":
+        return effmod.SubmaxTree(**measure, **later)
+    kind = {"discovery": effmod.SubgroupDiscovery, "cross_fit": effmod.CrossFitDiscovery}[name]
+    tree = effmod.CARTDiscoverer(max_leaves=2)
+    return kind(tree, effmod.SubmaxTest(**measure), random_state=0, **later)
+
+
+def _seen_with_splits(model, X):
+    seen = _seen(model) | {"effect_": model.effect_, "value": model.sensitivity_value()}
+    if hasattr(model, "split_table"):
+        seen |= {"splits": model.split_table(1.1), "predict": model.predict(X[:4])}
+    if hasattr(model, "contrast"):
+        seen["contrast"] = model.contrast(*model.deviates_.index[-2:], gamma=1.1)
+    return seen
+
+
+def _by_set(name, effect, size):
+    def program():
+        rng, X, old = _draws()
+        z = np.outer(0.2 + old, np.arange(size) == 0)
+        y, event = _measured_outcomes(rng, effect, 0.3 * rng.randn(N, 1), z)
+        X = effmod.FactorSubgroups().fit_transform(X[["old"]]) if name == "planned" else X
+        return _seen_with_splits(_estimator(name, effect).fit(X, y, **event), X)
+
+    return program
+
+
+def _by_person(name, effect, n_controls=1):
+    """A confounded cohort, matched inexactly."""
+
+    def program(**later):
+        people, rng = _cohort(), np.random.RandomState(2)
+        X, z = people[["age", "sex"]], people["z"].to_numpy()
+        risk, effects = (X["age"].to_numpy() - 50) / 20, z * (0.2 + X["sex"].to_numpy())
+        y, event = _measured_outcomes(rng, effect, risk, effects)
+        sets = effmod.OptimalMatcher(n_controls=n_controls).fit_predict(X, z)
+        design = {"treatment": z, "matched_set": sets, **event}
+        if name == "planned":
+            design["baseline"] = effmod.predict_baseline(X, y, z, sets)
+            X = effmod.FactorSubgroups().fit_transform(pd.DataFrame({"old": X["age"] > 50}))
+        return _seen_with_splits(_estimator(name, effect, **later).fit(X, y, **design), X)
+
+    return program
+
+
+def stored():
+    """A fit whose tree has a factor, missing values and sets whose members differ."""
+    rng = np.random.RandomState(3)
+    X = pd.DataFrame({"site": rng.choice(["east", "west"], 4 * N), "age": rng.rand(4 * N).round(2)})
+    X = X.iloc[np.arange(4 * N) // 2 * 2].reset_index(drop=True)
+    X.loc[::7, "site"], X.loc[:199, "age"] = "east", np.nan
+    z, sets = np.arange(4 * N) % 2, np.arange(4 * N) // 2
+    y = z * (2 * (X["site"] == "east") + (X["age"] > 0.5)) + rng.randn(4 * N)
+    return effmod.SubmaxTree(adjust=None).fit(X, y, treatment=z, matched_set=sets), X, sets
+
+
+def _stored():
+    model, X, sets = stored()
+    return {"nodes": model.tree_.nodes, "leaves": model.tree_.apply(X, sets)[::16]}
+
+
 def _command(line):
     def run(arguments):
         result = CliRunner().invoke(main, shlex.split(arguments), catch_exceptions=False)
@@ -175,16 +252,34 @@ PROGRAMS = {
     "submax": _command(f"submax sets.csv {_ROLES} --matched-set matched_set --subgroups sex"),
     "demo": _command("demo medicare"),
 }
+_EFFECTS = ["shift", "difference", "ratio", "odds_ratio", "hazard_ratio", "restricted_mean"]
+#: What release 0.2.0 added.
+PROGRAMS |= {
+    **{
+        f"{name}_{effect}": _by_set(name, effect, 2)
+        for name in ("planned", "discovery", "cross_fit", "tree")
+        for effect in _EFFECTS
+    },
+    **{f"tree_{effect}_triples": _by_set("tree", effect, 3) for effect in _EFFECTS},
+    **{f"tree_{effect}_people": _by_person("tree", effect) for effect in _EFFECTS},
+    "tree_full_matching": _by_person("tree", "difference", "full"),
+    "planned_people": _by_person("planned", "difference"),
+    "cross_fit_people": _by_person("cross_fit", "ratio"),
+    "stored": _stored,
+    "tree_command": _command(f"tree cohort.csv {_ROLES} --match --covariates age,sex"),
+}
 
 
 def flat(value, path=""):
-    """Every number, flag and name in a result, under its path. Notes are prose, and may change."""
+    """Every number, flag and name in a result, under its path. Prose may change."""
     if isinstance(value, pd.DataFrame | pd.Series):
         value = value.to_dict()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
         value = {} if path.endswith("notes") else dict(enumerate(value))
+    if isinstance(value, str) and path.endswith("/message"):
+        value = None
     if isinstance(value, dict) and value:
         return {k: v for key in value for k, v in flat(value[key], f"{path}/{key}").items()}
     if isinstance(value, float):

@@ -5,15 +5,21 @@ of docs/upgrading.md that explains it.
 """
 
 import json
+from functools import cache
 from pathlib import Path
 
 import pytest
 
+from effmod import SubgroupTree
 from tests.release import programs
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "0.1.0.json").read_text())
+RELEASES = {
+    version: json.loads((HERE / f"{version}.json").read_text()) for version in ("0.1.0", "0.2.0")
+}
+#: By the release that they correct, and then by heading.
 CORRECTIONS = json.loads((HERE / "corrections.json").read_text())
+run = cache(programs.run)
 
 
 def near(value):
@@ -29,12 +35,21 @@ def differences(expected, seen):
     }
 
 
+def corrected(version, name):
+    """A release's record, with every correction made since."""
+    expected = dict(RELEASES[version][name])
+    for since, headings in CORRECTIONS.items():
+        for values in headings.values() if since >= version else ():
+            expected |= {k: v for k, v in values.get(name, {}).items() if k in expected}
+    return expected
+
+
 @pytest.mark.parametrize("name", programs.PROGRAMS)
 def test_a_program_sees_what_it_saw(name):
-    expected = dict(RELEASED[name])
-    for corrected in CORRECTIONS.values():
-        expected |= corrected.get(name, {})
-    assert differences(expected, programs.run(name)) == {}
+    versions = [version for version in RELEASES if name in RELEASES[version]]
+    assert versions
+    for version in versions:
+        assert differences(corrected(version, name), run(name)) == {}, version
 
 
 @pytest.mark.parametrize(
@@ -46,13 +61,30 @@ def test_a_program_sees_what_it_saw(name):
     ],
 )
 def test_the_old_figures_can_still_be_had(name, settings):
-    expected = RELEASED[name] | CORRECTIONS["Claims about one subgroup"].get(name, {})
+    claims = CORRECTIONS["0.1.0"]["Claims about one subgroup"]
+    expected = RELEASES["0.1.0"][name] | claims.get(name, {})
     assert differences(expected, programs.run(name, **settings)) == {}
 
 
-def test_names_arguments_and_flags_still_work():
+def test_a_stored_tree_opens_whole():
+    text = (HERE / "0.2.0-tree.json").read_text(encoding="utf-8")
+    tree, (_, X, sets) = SubgroupTree.from_json(text), programs.stored()
+    assert json.loads(tree.to_json()) == json.loads(text)
+    seen = programs.flat({"nodes": tree.nodes, "leaves": tree.apply(X, sets)[::16]})
+    assert seen == RELEASES["0.2.0"]["stored"]
+
+
+def test_a_stored_result_keeps_its_keys_and_numbers():
+    stored = json.loads((HERE / "0.2.0-result.json").read_text(encoding="utf-8"))
+    now = json.loads(programs.stored()[0].summary().to_json())
+    assert differences(programs.flat(stored), programs.flat(now)) == {}
+    assert SubgroupTree.from_json(json.dumps(stored["tree"])).n_leaves > 2
+
+
+@pytest.mark.parametrize("version", RELEASES)
+def test_names_arguments_and_flags_still_work(version):
     now = programs.interface()
-    for name, arguments in RELEASED["interface"].items():
+    for name, arguments in RELEASES[version]["interface"].items():
         for argument, (position, default) in arguments.items():
             new_position, new_default = now[name][argument]
             assert position in (None, new_position), (name, argument)
@@ -63,10 +95,11 @@ def test_names_arguments_and_flags_still_work():
 
 def test_each_correction_is_explained():
     page = (HERE.parents[1] / "docs" / "upgrading.md").read_text(encoding="utf-8")
-    for heading, corrected in CORRECTIONS.items():
-        assert f"\n## {heading}\n" in page
-        for name, values in corrected.items():
-            assert values.keys() <= RELEASED[name].keys()
+    for version, headings in CORRECTIONS.items():
+        for heading, changes in headings.items():
+            assert f"# {heading}\n" in page
+            for name, values in changes.items():
+                assert values.keys() <= RELEASES[version][name].keys()
 
 
 def test_a_moved_number_and_a_lost_key_are_noticed():
