@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from effmod.report._result import result_of
+from effmod.result._result import result_of
 
 
 def _ages(rule):
@@ -12,26 +12,25 @@ def _ages(rule):
 
 def check_claims(model, design):
     """Whether any split, subgroup or effect is falsely claimed, and whether intervals cover."""
-    part = result_of(model).parts[0]
-    test, (young, old) = part.test, design.truths
+    fit, (young, old) = result_of(model).reported[0], design.truths
     gap = np.log(old / young) if design.none else old - young
-    passed = test.splits.passing(test.gamma) if part.reject else []
+    passed = fit.splits.passing(fit.gamma) if fit.reject else []
     false_split, covered = False, True
-    for k, (covariate, *_) in enumerate(test.comparisons):
-        truth, contrast = gap * (covariate == "old"), test.splits.contrast(k)
+    for k, (covariate, *_) in enumerate(fit.splits.comparisons):
+        truth, contrast = gap * (covariate == "old"), fit.splits.contrast(k)
         false_split |= k in passed and not truth * contrast.estimate > 0
-        low, high = contrast.interval(test.gamma, test.splits.critical_value(k))
+        low, high = contrast.interval(fit.gamma, fit.splits.critical_value(k))
         covered &= low <= truth <= high
 
     false_subgroup = False
-    for row, rule in enumerate(test.names):
-        if part.reject and test.departures.flags(row, test.gamma)[1]:
+    for row, rule in enumerate(fit.names):
+        if fit.reject and fit.claims.departs(row, fit.gamma)[1]:
             above = 0 if (age := _ages(rule)) is None else gap * (2 * age - 1)
-            sign = 1 - 2 * test.departures.evidence(row, test.gamma)[1]
-            false_subgroup |= (not above * sign > 0) and part.constant_effect
+            sign = 1 - 2 * fit.claims.departure(row, fit.gamma)[1]
+            false_subgroup |= (not above * sign > 0) and fit.settings.constant_effect
 
     false_effect, hits = False, []
-    for row in part.rows.itertuples():
+    for row in fit.rows.itertuples():
         if (age := 0 if young == old else _ages(row.subgroup)) is not None and row.n_sets:
             truth = design.truths[age]
             right = (truth - design.none) * (row.estimate - design.none) > 0
@@ -42,5 +41,5 @@ def check_claims(model, design):
         "false effect": false_effect,
         "splits covered": covered,
         "subgroup covered": np.mean(hits) if hits and design.exact else np.nan,
-        "found": any(test.comparisons[k].covariate == "old" for k in passed),
+        "found": any(fit.splits.comparisons[k].covariate == "old" for k in passed),
     }

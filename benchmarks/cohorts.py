@@ -22,9 +22,9 @@ from effmod import (
     SubgroupDiscovery,
     SubmaxTree,
 )
-from effmod.matching.baseline._predict import Cohort
-from effmod.report._cautions import cautions
-from effmod.report._result import result_of
+from effmod.baseline._predict import Cohort
+from effmod.result._notes import cautions
+from effmod.result._result import result_of
 
 #: How to draw the cohort, how to match it, and the share of the runs that it gets.
 COHORTS = {
@@ -79,7 +79,7 @@ def run(name, seed, k):
     found["warned"] = any(c.kind == "poor_overlap" for c in cautions(result_of(models["tree"])))
     for label, n in (("holdout", "discovery"), ("all sets", "tree")):
         if n in models and name != "acic-modified":
-            overall = result_of(models[n]).parts[0].overall
+            overall = models[n].overall_effect()
             found[f"covers, {label}"] = overall["ci_low"] <= effect <= overall["ci_high"]
             found[f"|error|, {label}"] = abs(overall["estimate"] - effect)
     return found

@@ -21,7 +21,7 @@ STEPS = {
     "read": "effmod.cli._studies.read",
     "match": "effmod.cli._studies.match_cohort",
     "check the study": "effmod.cli._studies.build_study",
-    "adjust": "effmod.matching.baseline._predict.Cohort.baseline",
+    "adjust": "effmod.baseline._predict.Cohort.baseline",
     "grow the tree": "effmod.discovery._tested_tree.Grower.grow",
     "summary and report": "effmod.cli._analyses.show",
 }

@@ -27,7 +27,7 @@ from effmod import (
     SubmaxTest,
     SubmaxTree,
 )
-from effmod.report._result import result_of
+from effmod.result._result import result_of
 
 NOISE = {
     "normal": lambda rng, shape: rng.normal(size=shape),
@@ -116,10 +116,10 @@ def shift(design, _, rng):
     nodes = [leaf == k for k in range(len(design.leaves))] + [leaf > 0] * (len(design.leaves) > 2)
     X = np.column_stack([leaf, rng.integers(2, size=(len(leaf), 2))])
     bound, found = four_tests(np.column_stack(nodes), X, y, rng, {"gamma": design.gamma})
-    test = result_of(bound).test
+    test = result_of(bound).deciding
     found["any split"] = bool(test.splits.passing(design.gamma))
     for row in range(len(nodes)):
-        effect = test.effect(row, design.gamma)
+        effect = test.effect(row + 1, design.gamma)
         found[f"covers {row}"] = (
             effect["ci_low"] <= design.effect * design.reached <= effect["ci_high"]
         )
@@ -130,10 +130,10 @@ def null(design, n, rng):
     X, y, others = design.draw(rng, n)
     planned = FactorSubgroups(include_all=False).fit_transform(X[["old"]])
     bound, found = four_tests(planned, X, y, rng, design.settings, **others)
-    test = result_of(bound).test
+    test = result_of(bound).deciding
     found["any split"] = bool(test.splits.passing(design.gamma))
     for row in range(2):
-        effect = test.effect(row, design.gamma)
+        effect = test.effect(row + 1, design.gamma)
         truth = design.young if design.exact else typical_shift(design)
         found[f"covers {row}"] = effect["ci_low"] <= truth <= effect["ci_high"]
     return found

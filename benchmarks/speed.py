@@ -1,8 +1,8 @@
 """Speed at Medicare scale, in units U of one scipy.stats.wilcoxon call on the same differences."""
 
+import pickle
 import time
 import tracemalloc
-from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 
@@ -23,7 +23,6 @@ from effmod import (
     SubmaxTree,
     predict_baseline,
 )
-from effmod.report._result import result_of
 from effmod.simulation import simulate_medicare
 
 SIX_GAMMAS = [1, 1.01, 1.02, 1.05, 1.1, 1.2]
@@ -124,7 +123,7 @@ def targets():
             f"subgroup_table, {len(fitted.tree_.nodes) - 1} subgroups",
             None,
             d,
-            lambda: replace(result_of(fitted).test).table,
+            lambda: pickle.loads(pickle.dumps(fitted)).subgroup_table(),
         ),
         ("fit and the text summary", 50, d, lambda: str(fit(X, d).summary())),
         ("fit and the HTML report", 200, d, lambda: fit(X, d).summary().to_html()),

@@ -10,19 +10,19 @@ from .discovery._split import HonestSplit as HonestSplit
 from .discovery._tree import SubgroupTree as SubgroupTree
 from .estimators._cross_fit import CrossFitDiscovery as CrossFitDiscovery
 from .estimators._discovery import SubgroupDiscovery as SubgroupDiscovery
-from .estimators._m_scores import MScores as MScores
+from .estimators._submax import MScores as MScores
 from .estimators._submax import SubmaxTest as SubmaxTest
 from .files._read import read_table as read_table
-from .inference.claims._truncated_product import truncated_product as truncated_product
-from .inference.effects._amplify import amplify as amplify
-from .inference.effects._prentice import (
+from .inference._decision import amplify as amplify
+from .inference._prentice import (
     prentice_wilcoxon_differences as prentice_wilcoxon_differences,
 )
+from .inference._truncated_product import truncated_product as truncated_product
 from .matching._balance import balance_table as balance_table
 from .matching._matcher import OptimalMatcher as OptimalMatcher
 from .simulation._power import simulate_power as simulate_power
 from .study._prepare import prepare_study as prepare_study
 
 __version__: str
+from .baseline._predict import predict_baseline as predict_baseline
 from .estimators._submax_tree import SubmaxTree as SubmaxTree
-from .matching.baseline._predict import predict_baseline as predict_baseline

@@ -14,17 +14,14 @@ from sklearn.utils import Bunch
 
 from effmod.data._columns import outcome_values, set_codes
 from effmod.data._errors import EffmodWarning, InputError, check_choice
-from effmod.data._membership import set_membership, subgroup_columns
 from effmod.data._sets import MatchedSets, matched_sets
+from effmod.data._subgroups import Subgroups, set_membership, subgroup_columns
 from effmod.data._types import Floats
-from effmod.estimators._m_scores import MScores, checked_psi
-from effmod.estimators._submax import SubmaxTest
-from effmod.inference.effects import _amplify
-from effmod.inference.effects._bounds import separable_bound
-from effmod.inference.effects._m_statistic import MStatistic, Psi
-from effmod.inference.effects._statistic import Axis
-from effmod.inference.search._settings import checked_gamma
-from effmod.inference.search._subgroups import Subgroups
+from effmod.estimators._submax import MScores, SubmaxTest, checked_psi
+from effmod.inference import _decision
+from effmod.inference._decision import checked_gamma
+from effmod.inference._statistic import Axis, separable_bound
+from effmod.inference.measures._m_scores import MStatistic, Psi
 
 __all__ = ["amplify", "mscorev", "score", "separable1fc", "submax"]
 
@@ -211,7 +208,7 @@ def amplify(gamma: float, lambda_: Any) -> pd.Series:
     {3: 7.0, 7: 3.0}
     """
     index = pd.Index(np.atleast_1d(lambda_), name="lambda")
-    return pd.Series(_amplify.amplify(gamma, lambda_), index=index, name="delta")
+    return pd.Series(_decision.amplify(gamma, lambda_), index=index, name="delta")
 
 
 def _as_matrix(columns: Any) -> Any:
@@ -229,5 +226,5 @@ def _in_given_order(ymat: Any) -> tuple[Floats, MatchedSets]:
 
 
 def _member_scores(sets: MatchedSets, psi: Psi, subgroups: Subgroups) -> Floats:
-    statistic = MStatistic(sets, subgroups.cells, subgroups.in_scope, Axis.of(sets), psi)
+    statistic = MStatistic(sets, subgroups, Axis.of(sets), psi)
     return statistic.member_scores(0.0)

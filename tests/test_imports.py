@@ -6,6 +6,7 @@ import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import effmod
@@ -39,6 +40,25 @@ def test_an_unknown_name_is_an_attribute_error():
         effmod.Submax  # noqa: B018
 
 
+def test_a_tree_and_its_summary_take_a_short_way():
+    rng, root, visited = np.random.default_rng(0), str(Path(effmod.__file__).parent), set()
+    X = rng.normal(size=(1000, 2))
+    tree, y = effmod.SubmaxTree(), rng.normal(X[:, 0] > 0)
+    sys.setprofile(lambda frame, event, _: visited.add(frame.f_code.co_filename))
+    try:
+        str(tree.fit(X, y).summary())
+    finally:
+        sys.setprofile(None)
+    assert tree.reject_
+    assert 10 < sum(path.startswith(root) for path in visited) <= 35
+
+
+def test_the_package_has_few_classes():
+    sources = (p.read_text(encoding="utf-8") for p in Path(effmod.__file__).parent.rglob("*.py"))
+    nodes = (node for source in sources for node in ast.walk(ast.parse(source)))
+    assert 50 < sum(isinstance(node, ast.ClassDef) for node in nodes) <= 115
+
+
 def test_the_import_graph_has_no_circle():
     root = Path(effmod.__file__).parent
     paths = {
@@ -57,5 +77,5 @@ def test_the_import_graph_has_no_circle():
         & paths.keys()
         for module, path in paths.items()
     }
-    assert "effmod.report" in graph["effmod.estimators._reporting"]
+    assert "effmod.report" in graph["effmod.estimators._base"]
     assert len(list(TopologicalSorter(graph).static_order())) == len(paths)

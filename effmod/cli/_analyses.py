@@ -18,10 +18,10 @@ from effmod.discovery._split import HonestSplit
 from effmod.discovery._tree_json import MAX_LEAVES
 from effmod.estimators._cross_fit import MAX_REPEATS, CrossFitDiscovery
 from effmod.estimators._discovery import SubgroupDiscovery
-from effmod.estimators._prepared import Prepared
-from effmod.estimators._submax import SubmaxTest, choice_of, fit_planned
+from effmod.estimators._sample import Sample
+from effmod.estimators._submax import SubmaxTest, chooser_of, fit_planned
 from effmod.estimators._submax_tree import SubmaxTree, tree_settings
-from effmod.inference.search._settings import checked_gammas
+from effmod.inference._decision import checked_gammas
 
 _WHOLE = {
     "seed": (0, 2**32 - 1),
@@ -71,8 +71,8 @@ def analyse(
             model.fit(study.X, study.y, **people)
         elif loaded.covariates:
             X = as_table(study.X[loaded.covariates])
-            prepared = Prepared.of(X, study.y, choice_of(model), _adjust(asked), **people)
-            fit_planned(model, subgroup_columns(study, loaded.factors), prepared)
+            sample = Sample.of(X, study.y, chooser_of(model), _adjust(asked), **people)
+            fit_planned(model, subgroup_columns(study, loaded.factors), sample)
         else:
             model.fit(subgroup_columns(study, loaded.factors), study.y, **people)
     about = [*about, *loaded.about]
@@ -82,7 +82,7 @@ def analyse(
 def _test(asked: Options, **defaults: Any) -> SubmaxTest:
     given = asked.given("null", "alternative", "scores", "alpha", "ci_alpha", "calibration")
     test = SubmaxTest(gamma=_gamma(asked), **defaults | given | asked.given("effect", "horizon"))
-    choice_of(test)
+    chooser_of(test)
     return test
 
 

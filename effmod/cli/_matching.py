@@ -10,9 +10,9 @@ import pandas as pd
 from effmod.cli._options import Options
 from effmod.cli._output import caught_warnings
 from effmod.cli._reading import constrained, person_id, read, request
-from effmod.cli._terminal import for_commands, say
+from effmod.cli._terminal import for_commands, reworded, say
 from effmod.data._arguments import check_whole
-from effmod.data._errors import InputError, counted, some
+from effmod.data._errors import InputError, counted, of_kind, some
 from effmod.data._names import SET_COLUMN, find_column, folded
 from effmod.data._sets import MAX_SET_SIZE
 from effmod.files._write import check_output, write_table
@@ -27,23 +27,9 @@ from effmod.study._selection import holds_dates
 from effmod.study._study import Study
 
 
-class Reworded:
-    """A fitted matcher as reports read it, with options in its notes in place of arguments."""
-
-    def __init__(self, matcher: OptimalMatcher) -> None:
-        self.is_optimal_, self.notes_ = (
-            matcher.is_optimal_,
-            tuple(map(for_commands, matcher.notes_)),
-        )
-        self._record = matcher.__effmod_result__()._replace(notes=self.notes_)
-
-    def __effmod_result__(self) -> MatchRecord:
-        return self._record
-
-
 @dataclass(frozen=True, eq=False)
 class Matching:
-    matcher: Reworded
+    matcher: MatchRecord
     balance: pd.DataFrame
     #: The set of each row of the table; missing for the unmatched.
     labels: pd.Series
@@ -70,7 +56,7 @@ def match(asked: Options) -> None:
         say(f"Warning: {warning}", err=True)
     notes = dict.fromkeys([*table.attrs["notes"], *copy.attrs["notes"], *matching.notes])
     blocks = [
-        [line for note in matching.matcher.notes_ for line in wrap(note, hang="  ")],
+        [line for note in matching.matcher.notes for line in wrap(note, hang="  ")],
         list(table_lines(balance_entries(matching.balance))),
         [line for note in notes for line in wrap(f"- {for_commands(note)}", hang="  ")],
         [f"Wrote {asked.output}. Analyse it with --matched-set {SET_COLUMN}."],
@@ -124,9 +110,8 @@ def match_cohort(table: pd.DataFrame, asked: Options, also: Sequence[Hashable] =
     sets = matcher.fit_predict(X, treatment).array
     if not matcher.n_sets_:
         why = " ".join(matcher.notes_[1:])
-        advice = (
-            "" if " separates " in why else " Widen --caliper, or name fewer columns with --exact."
-        )
+        explained = of_kind(matcher.notes_, "separation")
+        advice = "" if explained else " Widen --caliper, or name fewer columns with --exact."
         raise InputError(f"No one could be matched. {why}{advice}")
     if asked.file and ids is None and (twins := _twins(cohort, sets)):
         notes.append(
@@ -138,16 +123,14 @@ def match_cohort(table: pd.DataFrame, asked: Options, also: Sequence[Hashable] =
     # A row for each day would bury the table, and each is balanced exactly.
     balance = balance_table(X if undated.empty else X[undated.columns], treatment, sets)
     covariates = [name for name in covariates if name not in dates]
-    return Matching(Reworded(matcher), balance, labels, covariates, notes)
+    record = matcher.__effmod_result__()._replace(notes=tuple(map(reworded, matcher.notes_)))
+    return Matching(record, balance, labels, covariates, notes)
 
 
 def check_covariates(study: Study) -> None:
     if not study.covariate_names:
-        skipped = "".join(note.partition(" Skipped:")[2] for note in study.notes)
-        raise InputError(
-            "No column can serve as a covariate. Name some with --covariates."
-            + (f" Skipped:{skipped}" if skipped else "")
-        )
+        advice = "No column can serve as a covariate. Name some with --covariates."
+        raise InputError(" ".join([advice, *of_kind(study.notes, "skipped_columns")]))
 
 
 def _twins(cohort: Study, sets: pd.api.extensions.ExtensionArray) -> int:

@@ -8,6 +8,7 @@ import click
 
 from effmod.cli import _values as values
 from effmod.cli._help import Decorator, Heading, together
+from effmod.inference.measures import EFFECTS, SCORES
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,15 +184,7 @@ measure = together(
     Heading.TEST.of(
         choice(
             "--effect",
-            *(
-                "auto",
-                "shift",
-                "difference",
-                "ratio",
-                "odds_ratio",
-                "hazard_ratio",
-                "restricted_mean",
-            ),
+            *EFFECTS,
             help="The scale. By default hazard_ratio with --event; difference for counts, many "
             "zeros and adjusted 0/1 outcomes; else the typical shift.",
         ),
@@ -210,7 +203,7 @@ measure = together(
 test = Heading.TEST.of(
     choice(
         "--scores",
-        *("auto", "wilcoxon", "huber", "group_huber", "mean", "binary"),
+        *SCORES,
         help="For the shift. By default binary for two values, else wilcoxon for pairs and huber "
         "for sets.",
     ),

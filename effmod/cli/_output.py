@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from effmod.cli._options import Options
-from effmod.cli._terminal import for_commands, say
-from effmod.data._errors import InputError
+from effmod.cli._terminal import reworded, say
+from effmod.data._errors import InputError, of_kind, without_kind
 from effmod.files._write import check_output, write_text
 from effmod.report._format import printable
-from effmod.report._result import result_of
 from effmod.report._summary import Summary
+from effmod.result._result import result_of
 
 
 @contextmanager
@@ -38,10 +38,6 @@ def check_report(asked: Options) -> None:
             raise InputError(f"Cannot write the report {asked.report!r}: end its name in .html.")
 
 
-def counts_unmatched(note: str) -> bool:
-    return bool(re.fullmatch(r"Left out [\d,]+ rows? with no matched set\.", note))
-
-
 def _as_options(text: str) -> str:
     """The summary, with its advice for Python as options. Tables and rules stay as they are."""
     text = re.sub(r"\b(effect|scores)='(\w+)'", r"--\1 \2", text)
@@ -62,11 +58,11 @@ def show(
     **context: Any,
 ) -> None:
     """Write the report and print the result. `notes` say how the data were read."""
-    notes = [for_commands(note) for note in notes]
+    notes = [reworded(note) for note in notes]
     # JSON omits how a file was read, but who the result describes belongs to it in any format.
-    who = [note for note in notes if note.startswith(("Left out", "Estimates describe"))]
+    who = of_kind(notes, "unmatched", "left_out", "estimand")
     # The model was given only the usable ones of the unmatched, whom `notes` count in full.
-    own = [note for note in result_of(model).notes if not counts_unmatched(note)]
+    own = without_kind(result_of(model).notes, "unmatched")
     fitted = replace(result_of(model), notes=(*who, *about, *own))
     with caught_warnings() as later:
         summary = Summary(fitted, asked.gamma or None, full=asked.full)

@@ -1,6 +1,6 @@
 """From a file to a study that is ready to fit, for every command that analyses one."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,16 +8,17 @@ import pandas as pd
 
 from effmod.cli._matching import check_covariates, match_cohort
 from effmod.cli._options import Options
-from effmod.cli._output import counts_unmatched
 from effmod.cli._reading import read, request
 from effmod.cli._subgroups import Factor, factors_of, with_cuts
+from effmod.data._errors import Note, without_kind
 from effmod.data._names import SET_COLUMN, find_column
 from effmod.study._prepare import build_study
 from effmod.study._study import Study
 
-_UNNAMED = (
+_UNNAMED = Note(
     "No covariates were named, so the file's other columns were used. If any of them was measured "
-    "after treatment, the result may be false: name the right ones with --covariates."
+    "after treatment, the result may be false: name the right ones with --covariates.",
+    "default_covariates",
 )
 
 
@@ -31,7 +32,7 @@ class Loaded:
     #: How the file was read, and who was left out.
     notes: list[str]
     #: Notes that belong to the result, in any format.
-    about: list[str]
+    about: Sequence[str]
     #: Arguments for `Summary.with_context`.
     context: dict[str, Any]
 
@@ -64,7 +65,7 @@ def load(asked: Options, table: pd.DataFrame | None = None) -> Loaded:
     if asked.by_default and not asked.match:
         covariates = list(study.covariate_names)
     # The matcher counts the unmatched by cause.
-    notes += [note for note in study.notes if not (asked.match and counts_unmatched(note))]
+    notes += without_kind(study.notes, "unmatched") if asked.match else study.notes
     if asked.match and pd.notna(study.matched_set).sum() < matching.labels.count():
         notes.append("The balance table still counts the matched people who were then left out.")
     context |= {"outcome": study.outcome_name, "treatment": study.treatment_name}

@@ -13,7 +13,7 @@ from effmod.data._covariates import level_text
 from effmod.data._errors import InputError
 from effmod.data._names import AnyColumn, find_column, folded
 from effmod.discovery._factors import FactorSubgroups
-from effmod.discovery._nodes import ROOT_NAME
+from effmod.discovery._tree import ROOT_NAME
 from effmod.study._study import Study
 
 #: A numeric column with more values than this is taken as continuous, not as a factor.

@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from effmod.data._errors import InputError
+from effmod.data._errors import InputError, Note
 
 _ASCII = {
     **{"Γ": "Gamma", "τ": "tau", "≤": "<=", "≥": ">=", "≠": "!=", "∞": "inf", "–": "-"},
@@ -82,3 +82,8 @@ def _encodable(text: str, encoding: str) -> str:
         return (entry + found[2][:2]).ljust(len(found[0]))
 
     return re.sub(r"([^ \n]+(?: [^ \n]+)*)( *)", respell, text) if spelled else text
+
+
+def reworded(note: str) -> Note:
+    """A note in the command line's terms, of the same kind."""
+    return Note(for_commands(note), note.kind if isinstance(note, Note) else "other")

@@ -1,7 +1,8 @@
-"""The error and the warnings that users can catch or filter."""
+"""What effmod tells its users: the error, the warnings, and typed notes."""
 
 from collections.abc import Iterable
 from itertools import islice
+from typing import Literal, Self, TypeAlias
 
 
 class InputError(ValueError):
@@ -18,6 +19,54 @@ class SmallSubgroupWarning(EffmodWarning):
 
 class HonestyWarning(EffmodWarning):
     """Subgroups are being tested on the outcomes that chose them."""
+
+
+NoteKind: TypeAlias = Literal[
+    "other",
+    # Who is in the study, and which columns were used.
+    "unmatched",
+    "left_out",
+    "estimand",
+    "default_covariates",
+    "skipped_columns",
+    "separation",
+    # The test.
+    "dishonest",
+    "small_subgroup",
+    "ties",
+    "jump",
+    "assumption",
+    # Cautions, which stand beside the finding. The result's JSON has these names.
+    "not_adjusted",
+    "imbalance",
+    "poor_overlap",
+    "tied_times",
+    "unequal_censoring",
+]
+
+
+class Note(str):
+    """A note or a caution. To users it is a string; code asks only for its `kind`."""
+
+    kind: NoteKind
+
+    def __new__(cls, text: str, kind: NoteKind = "other") -> Self:
+        note = super().__new__(cls, text)
+        note.kind = kind
+        return note
+
+    @property
+    def text(self) -> str:
+        return str(self)
+
+
+def of_kind(notes: Iterable[str], *kinds: NoteKind) -> list[Note]:
+    """The notes of these kinds. A plain string, such as a user's own note, has none."""
+    return [note for note in notes if isinstance(note, Note) and note.kind in kinds]
+
+
+def without_kind(notes: Iterable[str], kind: NoteKind) -> list[str]:
+    return [note for note in notes if not of_kind([note], kind)]
 
 
 def some(items: Iterable[object], limit: int = 5) -> str:

@@ -1,5 +1,6 @@
 """Matched sets, stored ragged, from either form of the data."""
 
+import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +15,7 @@ from effmod.data._columns import (
     set_codes,
     treatment_flags,
 )
-from effmod.data._errors import InputError, counted, some
+from effmod.data._errors import InputError, Note, counted, some
 from effmod.data._types import Bools, Floats, Ints
 
 MAX_SET_SIZE = 2_000
@@ -43,7 +44,7 @@ class MatchedSets:
     #: False where only differences were given; the control's outcome is then stored as 0.
     has_outcomes: bool = True
     #: What was left out, for the summary.
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     #: Beside each value, the outcome predicted without treatment, less that of the lone member.
     baseline: Floats | None = None
     #: Where the values are times, whether each ended in the event rather than in censoring.
@@ -71,6 +72,12 @@ class MatchedSets:
         flags = np.repeat(~self.lone_treated, self.sizes)
         flags[self.offsets[:-1]] = self.lone_treated
         return flags
+
+    @property
+    def weights(self) -> Floats:
+        """1 for the treated; a set's controls share the weight of its treated."""
+        shared = np.repeat(self.n_treated / (self.sizes - self.n_treated), self.sizes)
+        return np.where(self.treated, 1.0, shared)
 
     def with_baseline(self, baseline: Floats) -> "MatchedSets":
         """Only differences within sets matter, so an exactly matched set keeps every bit."""
@@ -144,6 +151,11 @@ class MatchedSets:
         )
         # Keys of 16 bits get a radix sort.
         return np.lexsort(by_set.view(np.uint16).reshape(-1, 4).T)
+
+    def fingerprint(self) -> str:
+        """A digest of the sets' differences, the same in both forms of the data."""
+        differences = self.differences() + 0.0  # adding 0 turns -0.0 into 0.0
+        return hashlib.blake2b(differences.data, digest_size=16).hexdigest()
 
     def _by_member(self, select: Callable[[Any], Any]) -> dict[str, Any]:
         arrays = {name: getattr(self, name) for name in ("values", "rows", "baseline", "events")}
@@ -298,7 +310,7 @@ def _from_people(outcomes: Floats, treatment: Any, matched_set: Any) -> MatchedS
     sizes, n_treated = count_members(codes, treated, labels)
     lone_treated = n_treated == 1
     rows = rows[np.argsort(2 * codes + (treated != lone_treated[codes]), kind="stable")]
-    note = f"Left out {counted(n_unmatched, 'row')} with no matched set."
+    note = Note(f"Left out {counted(n_unmatched, 'row')} with no matched set.", "unmatched")
     offsets = np.concatenate([[0], np.cumsum(sizes)])
     return MatchedSets(
         outcomes[rows], offsets, lone_treated, rows, notes=(note,) if n_unmatched else ()

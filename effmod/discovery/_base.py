@@ -1,24 +1,27 @@
 """What all tree discoverers share: reading the data, and using the fitted tree."""
 
-from abc import ABCMeta, abstractmethod
+from abc import abstractmethod
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from effmod.data._arguments import check_whole, random_stream
-from effmod.data._covariates import Covariate, as_table, labelled_like
+from effmod.data._covariates import Covariate, as_table
 from effmod.data._errors import InputError
-from effmod.data._honesty import fingerprint
 from effmod.data._set_level import set_level
 from effmod.data._sets import MatchedSets, matched_sets
 from effmod.data._types import Floats, Ints
 from effmod.discovery._bins import Binned, Step, bin_columns, build_tree
-from effmod.discovery._grow import Limits, grow
+from effmod.discovery._grow import grow
 from effmod.discovery._prune import cross_validated_steps, with_min_leaves
 from effmod.discovery._response import scaled_ranks, standardized, tied_differences
-from effmod.discovery._tree import SubgroupTree, covariate_tags, plain_tree
+from effmod.discovery._tree import (
+    NodeTransformer,
+    input_names,
+    leaves_of,
+    route,
+)
 from effmod.discovery._tree_json import MAX_LEAVES
 
 MAX_FOLDS = 100
@@ -27,67 +30,6 @@ _SEARCH_ON_PEOPLE = (
     "In cross-validation, folds must keep sets whole: give the search to SubgroupDiscovery as its "
     "discoverer, or enable metadata routing and use cv=GroupKFold() with groups=matched_set."
 )
-
-
-class NodeTransformer(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
-    """An estimator whose fit ends in `tree_`, and whose output is the tree's node columns."""
-
-    __metadata_request__fit: ClassVar = {"treatment": True, "matched_set": True}
-    __metadata_request__transform: ClassVar = {"matched_set": True}
-    __metadata_request__predict: ClassVar = {"matched_set": True}
-
-    tree_: SubgroupTree
-
-    @abstractmethod
-    def fit(self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None) -> Self: ...
-
-    @abstractmethod
-    def apply(self, X: Any, matched_set: Any = None) -> Ints: ...
-
-    def transform(self, X: Any, matched_set: Any = None) -> Any:
-        """A 0/1 column for each node but the root; the arguments are those of `apply`.
-
-        Returns a DataFrame with the rules as column names for a DataFrame, else an array.
-        """
-        leaves = self.apply(X, matched_set)
-        members = plain_tree(self.tree_).output(leaves).astype(np.int32)
-        return labelled_like(X, members, self.get_feature_names_out())
-
-    def fit_transform(
-        self, X: Any, y: Any = None, *, treatment: Any = None, matched_set: Any = None
-    ) -> Any:
-        """`fit`, then `transform` with the same set labels."""
-        self.fit(X, y, treatment=treatment, matched_set=matched_set)
-        return self.transform(X, matched_set)
-
-    def get_feature_names_out(self, input_features: Any = None) -> Any:
-        """The rule of each node but the root."""
-        check_is_fitted(self, "tree_")
-        names = dict(zip(input_names(self), input_names(self, input_features), strict=True))
-        tree = plain_tree(self.tree_)
-        if input_features is not None and set(tree.features_used) <= set(names):
-            tree = tree.renamed(names)
-        return np.array(tree.rules()[1:], dtype=object)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = covariate_tags(super().__sklearn_tags__())
-        tags.target_tags.required = True
-        return tags
-
-
-def input_names(fitted: Any, input_features: Any = None) -> list[str]:
-    """The names of a fitted estimator's columns, or `input_features` if they agree with them."""
-    seen = getattr(fitted, "feature_names_in_", None)
-    if input_features is None:
-        return [f"x{j}" for j in range(fitted.n_features_in_)] if seen is None else list(seen)
-    if seen is not None and list(input_features) != list(seen):
-        raise InputError("input_features is not equal to feature_names_in_.")
-    if len(input_features) != fitted.n_features_in_:
-        raise InputError(
-            "input_features should have length equal to the number of features "
-            f"({fitted.n_features_in_}); got {len(input_features)}."
-        )
-    return [str(name) for name in input_features]
 
 
 class TreeDiscoverer(NodeTransformer):
@@ -110,6 +52,22 @@ class TreeDiscoverer(NodeTransformer):
         self, columns: list[Binned], values: dict[str, Covariate], response: Floats
     ) -> dict[int, Step]: ...
 
+    def _pruned_steps(
+        self, columns: list[Binned], response: Floats, cv: int, n_holdout: int | None
+    ) -> dict[int, Step]:
+        """Grow and prune by least squares or, given the holdout's size, by the honest criterion."""
+        least, most = int(self.min_leaves), int(self.max_leaves)
+        fewest = int(max(self.min_sets_leaf, 2 if n_holdout else 1))
+        limits = {"min_leaves": least, "max_leaves": most, "min_sets_leaf": fewest}
+        if least == most:
+            ones = np.ones(len(response), dtype=np.intp)
+            return dict(enumerate(grow(columns, response, ones, 0, n_holdout, **limits).steps))
+        n_folds = min(int(cv), len(response))
+        folds = random_stream(self.random_state, "fold").permutation(len(response)) % n_folds
+        grown = grow(columns, response, folds, n_folds, n_holdout, **limits)
+        kept = with_min_leaves(cross_validated_steps(grown, n_holdout), least)
+        return {t: grown.steps[t] for t in kept}
+
     def fit(self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None) -> Self:
         """Grow the tree on all the given sets, which then cannot also test it.
 
@@ -130,10 +88,9 @@ class TreeDiscoverer(NodeTransformer):
         room = min(self.max_leaves, sets.n_sets // int(self.min_sets_leaf))
         splittable = room > 1 and columns and response.any()
         steps = self._find_steps(columns, values, response) if splittable else {}
-        tree, _ = build_tree(steps, (fingerprint(sets),))
-        self.tree_ = SubgroupTree(**tree._asdict())
+        self.tree_, _ = build_tree(steps, (sets.fingerprint(),))
 
-        leaves = tree.leaves(values, sets.n_sets)
+        leaves = leaves_of(self.tree_, values, sets.n_sets)
         sizes = np.bincount(leaves).clip(min=1)
         self._leaf_differences = np.bincount(leaves, sets.differences()) / sizes
         self._leaf_ranks = np.bincount(leaves, ranks) / sizes
@@ -145,7 +102,7 @@ class TreeDiscoverer(NodeTransformer):
         check_is_fitted(self, "tree_")
         table = as_table(X)
         validate_data(self, table, reset=False, skip_check_array=True)
-        return plain_tree(self.tree_).route(table, input_names(self), matched_set)
+        return route(self.tree_, table, input_names(self), matched_set)
 
     def predict(self, X: Any, matched_set: Any = None) -> Floats:
         """The mean difference in each row's leaf, among the sets that grew the tree.
@@ -194,28 +151,3 @@ def _whole_sets(X: Any, y: Any, treatment: Any, matched_set: Any) -> MatchedSets
         if "no treated or no control" in str(error):
             raise InputError(f"{error} {_SEARCH_ON_PEOPLE}") from None
         raise
-
-
-class PrunedDiscoverer(TreeDiscoverer):
-    """Grows and prunes by least squares or, given the holdout's size, by the honest criterion."""
-
-    cv: int
-
-    def _prepare(self) -> None:
-        check_whole("cv", self.cv, 2, MAX_FOLDS)
-
-    def _holdout_size(self, n_sets: int) -> int | None:
-        return None
-
-    def _find_steps(self, columns: list[Binned], values: Any, response: Floats) -> dict[int, Step]:
-        n_holdout = self._holdout_size(len(response))
-        fewest = max(self.min_sets_leaf, 2 if n_holdout else 1)
-        limits = Limits(int(self.min_leaves), int(self.max_leaves), int(fewest))
-        if limits.min_leaves == limits.max_leaves:
-            ones = np.ones(len(response), dtype=np.intp)
-            return dict(enumerate(grow(columns, response, ones, 0, limits, n_holdout).steps))
-        n_folds = min(int(self.cv), len(response))
-        folds = random_stream(self.random_state, "fold").permutation(len(response)) % n_folds
-        grown = grow(columns, response, folds, n_folds, limits, n_holdout)
-        kept = with_min_leaves(cross_validated_steps(grown, n_holdout), limits.min_leaves)
-        return {t: grown.steps[t] for t in kept}

@@ -8,8 +8,8 @@ import numpy as np
 
 from effmod.data._covariates import Covariate, Factor, Table, column_names, read_column
 from effmod.data._types import Bools, Floats, Ints
-from effmod.discovery._nodes import Tree
 from effmod.discovery._rules import Column, Split
+from effmod.discovery._tree import SubgroupTree
 
 MAX_BINS = 256
 _MOST_LEVELS = 1_000
@@ -136,7 +136,7 @@ def short_threshold(low: float, high: float) -> float:
     return low
 
 
-def build_tree(steps: dict[int, Step], grown_on: tuple[bytes, ...]) -> tuple[Tree, list[int]]:
+def build_tree(steps: dict[int, Step], grown_on: tuple[str, ...]) -> tuple[SubgroupTree, list[int]]:
     """Assemble the steps that were kept into a tree, and list their numbers in its order."""
     step_at = {step.node: t for t, step in steps.items()}
     splits: list[Split | None] = []
@@ -152,4 +152,4 @@ def build_tree(steps: dict[int, Step], grown_on: tuple[bytes, ...]) -> tuple[Tre
         pending += [2 * t + 1, 2 * t + 2] if swap else [2 * t + 2, 2 * t + 1]
     columns = {step.binned.column.name: step.binned.column for step in steps.values()}
     used = tuple(columns[name] for name in sorted(columns))
-    return Tree(used, tuple(splits), grown_on), order
+    return SubgroupTree(columns=used, splits=tuple(splits), grown_on=grown_on), order

@@ -2,10 +2,14 @@
 
 from typing import Any
 
-from effmod.discovery._base import PrunedDiscoverer
+from effmod.data._arguments import check_whole
+from effmod.data._covariates import Covariate
+from effmod.data._types import Floats
+from effmod.discovery._base import MAX_FOLDS, TreeDiscoverer
+from effmod.discovery._bins import Binned, Step
 
 
-class CARTDiscoverer(PrunedDiscoverer):
+class CARTDiscoverer(TreeDiscoverer):
     """Find subgroups with a regression tree, pruned at the least cross-validated error.
 
     On numeric columns it grows and prunes the tree of scikit-learn's `DecisionTreeRegressor`,
@@ -33,6 +37,10 @@ class CARTDiscoverer(PrunedDiscoverer):
     tree_ : SubgroupTree
         The subgroups found.
 
+    References
+    ----------
+    Breiman, Friedman, Olshen and Stone, "Classification and Regression Trees".
+
     Examples
     --------
     >>> import pandas as pd
@@ -58,3 +66,11 @@ class CARTDiscoverer(PrunedDiscoverer):
         self.min_sets_leaf = min_sets_leaf
         self.cv = cv
         self.random_state = random_state
+
+    def _prepare(self) -> None:
+        check_whole("cv", self.cv, 2, MAX_FOLDS)
+
+    def _find_steps(
+        self, columns: list[Binned], values: dict[str, Covariate], response: Floats
+    ) -> dict[int, Step]:
+        return self._pruned_steps(columns, response, self.cv, None)

@@ -3,7 +3,8 @@
 import inspect
 from contextlib import nullcontext
 from numbers import Real
-from typing import Any, NamedTuple
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from joblib import parallel_config
@@ -148,15 +149,6 @@ def _encoded(binned: Binned, values: Covariate) -> Floats:
     return np.column_stack([filled, missing] if missing.any() else [filled])
 
 
-class _Estimated(NamedTuple):
-    """Hands the interpreter finished effects, so that it can split on other columns."""
-
-    effects: Floats
-
-    def const_marginal_effect(self, X: Any) -> Floats:
-        return self.effects
-
-
 def _orderings(binned: Binned, effects: Floats) -> list[Ints]:
     """Each bin's place in the orders worth splitting: levels by effect, missing at either end."""
     bins = np.arange(binned.n_bins)
@@ -177,7 +169,9 @@ def _distil(
         max_leaf_nodes=max_leaves, min_samples_leaf=min_sets_leaf, random_state=0
     )
     places = np.column_stack([places[binned.codes] for binned, places in orderings])
-    tree = interpreter.interpret(_Estimated(effects), places).tree_model_.tree_
+    # The interpreter is handed finished effects, so that it can split on other columns.
+    estimated = SimpleNamespace(const_marginal_effect=lambda X: effects)
+    tree = interpreter.interpret(estimated, places).tree_model_.tree_
     error = tree.impurity * tree.n_node_samples / len(effects)
     steps: list[Step] = []
     gains = []

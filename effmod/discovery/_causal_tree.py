@@ -3,10 +3,13 @@
 from typing import Any
 
 from effmod.data._arguments import check_whole
-from effmod.discovery._base import PrunedDiscoverer
+from effmod.data._covariates import Covariate
+from effmod.data._types import Floats
+from effmod.discovery._base import MAX_FOLDS, TreeDiscoverer
+from effmod.discovery._bins import Binned, Step
 
 
-class CausalTreeDiscoverer(PrunedDiscoverer):
+class CausalTreeDiscoverer(TreeDiscoverer):
     """Find subgroups with Athey and Imbens's honest causal tree.
 
     Growing and cross-validated pruning both maximise
@@ -66,9 +69,11 @@ class CausalTreeDiscoverer(PrunedDiscoverer):
         self.random_state = random_state
 
     def _prepare(self) -> None:
-        super()._prepare()
+        check_whole("cv", self.cv, 2, MAX_FOLDS)
         if self.n_holdout is not None:
             check_whole("n_holdout", self.n_holdout, 1)
 
-    def _holdout_size(self, n_sets: int) -> int:
-        return self.n_holdout or n_sets
+    def _find_steps(
+        self, columns: list[Binned], values: dict[str, Covariate], response: Floats
+    ) -> dict[int, Step]:
+        return self._pruned_steps(columns, response, self.cv, self.n_holdout or len(response))

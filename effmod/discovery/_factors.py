@@ -17,12 +17,9 @@ from effmod.data._covariates import (
     read_column,
 )
 from effmod.data._errors import InputError
-from effmod.data._honesty import record_planned
-from effmod.data._membership import MAX_SUBGROUPS
-from effmod.discovery._base import input_names
-from effmod.discovery._nodes import ROOT_NAME
+from effmod.data._subgroups import MAX_SUBGROUPS
 from effmod.discovery._rules import made_unique, quoted
-from effmod.discovery._tree import covariate_tags
+from effmod.discovery._tree import ROOT_NAME, covariate_tags, input_names
 
 
 class FactorSubgroups(TransformerMixin, BaseEstimator):
@@ -101,7 +98,6 @@ class FactorSubgroups(TransformerMixin, BaseEstimator):
             code_of = {level: code for code, level in enumerate([None, *factor.levels], start=-1)}
             members += [factor.codes == code_of.get(level, -2) for level in levels]
         columns = np.array(members).T
-        record_planned(columns)
         return labelled_like(X, columns.astype(np.int32), self.get_feature_names_out())
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:

@@ -11,16 +11,10 @@ import numpy as np
 
 from effmod.data._types import Floats, Ints
 from effmod.discovery._bins import Binned, Step
-from effmod.discovery._histograms import TIE, Batches, Layout, best_splits, first_best, pool
+from effmod.discovery._histograms import TIE, Batches, best_splits, first_best
 
 # Batches are handled in blocks of about this many numbers, which bounds the memory.
 _BLOCK = 500_000
-
-
-class Limits(NamedTuple):
-    min_leaves: int
-    max_leaves: int
-    min_sets_leaf: int
 
 
 class Grown(NamedTuple):
@@ -40,26 +34,28 @@ def grow(
     response: Floats,
     folds: Ints,
     n_folds: int,
-    limits: Limits,
     n_holdout: int | None,
+    *,
+    min_leaves: int,
+    max_leaves: int,
+    min_sets_leaf: int,
 ) -> Grown:
     """Grow by least squares or, given `n_holdout`, by the honest criterion.
 
     Ties go to the first column. With no folds, `folds` must hold only ones.
     """
-    layout = Layout(columns)
-    batches = pool(layout, response, folds)
+    batches = Batches(columns, response, folds)
     n_trees, trees = n_folds + 1, np.arange(n_folds + 1)
-    n_sums = 3 if n_holdout or layout.wide_factors else 2
-    shape = (n_sums, n_trees, layout.n_bins)
-    size = max(_BLOCK // (n_trees * len(layout.segments)), 4096)
+    n_sums = 3 if n_holdout or batches.wide_factors else 2
+    shape = (n_sums, n_trees, batches.n_bins)
+    size = max(_BLOCK // (n_trees * len(batches.segments)), 4096)
     blocks = [slice(start, start + size) for start in range(0, len(batches.folds), size)]
 
-    sums = np.empty((n_sums, limits.max_leaves, n_trees, layout.n_bins))
+    sums = np.empty((n_sums, max_leaves, n_trees, batches.n_bins))
     sums[:, 0] = _root_histograms(batches, blocks, shape)
-    n_sets = np.tile(sums[0, 0, :, layout.span(0)].sum(axis=1), 2)
+    n_sets = np.tile(sums[0, 0, :, batches.span(0)].sum(axis=1), 2)
     penalty = 1 / n_sets + 1 / n_holdout if n_holdout else None
-    gains = np.full((n_trees, limits.max_leaves), -np.inf)
+    gains = np.full((n_trees, max_leaves), -np.inf)
     cuts, larger_left = np.zeros(gains.shape, dtype=np.intp), np.zeros(gains.shape, dtype=bool)
     slot_of = np.zeros((n_trees, len(batches.folds)), dtype=np.int16)
     children = np.concatenate([sums[:, 0], sums[:, 0]], axis=1)
@@ -67,13 +63,13 @@ def grow(
     taken: list[Ints] = []
     taken_gains, full_tree = [], []
 
-    for t in range(limits.max_leaves - 1):
-        found = best_splits(children, layout, n_sets, penalty, limits.min_sets_leaf)
+    for t in range(max_leaves - 1):
+        found = best_splits(children, batches, n_sets, penalty, min_sets_leaf)
         for table, values in zip((gains, cuts, larger_left), found, strict=True):
             table[trees, slots], table[:, t] = values[:n_trees], values[n_trees:]
         slots = first_best(gains)
         gain, cut, keep_left = gains[trees, slots], cuts[trees, slots], larger_left[trees, slots]
-        growing = gain > (TIE if t + 1 >= limits.min_leaves else -np.inf)
+        growing = gain > (TIE if t + 1 >= min_leaves else -np.inf)
         if taken:
             growing &= taken[-1] >= 0
         if not growing.any():
@@ -81,8 +77,8 @@ def grow(
         taken.append(np.where(growing, slots, -1))
         taken_gains.append(gain)
 
-        parent, segment = sums[:, slots, trees], layout.segment_of[cut]
-        left = layout.left_bins(parent, cut, keep_left)
+        parent, segment = sums[:, slots, trees], batches.segment_of[cut]
+        left = batches.left_bins(parent, cut, keep_left)
         if growing[-1]:
             full_tree.append((segment[-1], left[-1], parent[0, -1].copy()))
         # Only the smaller child is summed; the larger is what remains of the parent.
@@ -101,7 +97,7 @@ def grow(
 
     history = np.array(taken, dtype=np.intp).reshape(len(taken), n_trees)
     nodes = [_split_nodes(row) for row in history.T.tolist()]
-    steps = [_step(layout, node, *made) for node, made in zip(nodes[-1], full_tree, strict=True)]
+    steps = [_step(batches, node, *made) for node, made in zip(nodes[-1], full_tree, strict=True)]
     by_step = _sums_by_step(batches, slot_of[:-1], history[:, :-1])
     return Grown(steps, nodes, np.reshape(taken_gains, history.shape).T, *by_step)
 
@@ -126,9 +122,9 @@ def _split_nodes(slots: list[int]) -> list[int]:
     return nodes
 
 
-def _step(layout: Layout, node: int, segment: int, left: np.ndarray, counts: Floats) -> Step:
-    binned, shift = layout.segments[segment]
-    left, counts = left[layout.span(segment)], counts[layout.span(segment)]
+def _step(batches: Batches, node: int, segment: int, left: np.ndarray, counts: Floats) -> Step:
+    binned, shift = batches.segments[segment]
+    left, counts = left[batches.span(segment)], counts[batches.span(segment)]
     if shift:
         left, counts = np.roll(left, -1), np.roll(counts, -1)
     return Step(node, binned, left, counts)

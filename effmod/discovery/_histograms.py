@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,13 +14,13 @@ TIE = 1e-10
 FREE_LEVELS = 8
 
 
-class Layout:
-    """All bins in one row, a segment for each ordering of a column.
+class Batches:
+    """Sets pooled by fold and bins. All bins lie in one row, a segment for each order of a column.
 
     A numeric column with missing values has two segments: missing last, and missing first.
     """
 
-    def __init__(self, columns: list[Binned]) -> None:
+    def __init__(self, columns: list[Binned], response: Floats, folds: Ints) -> None:
         self.segments = [
             (binned, shift)
             for binned in columns
@@ -41,6 +40,8 @@ class Layout:
             elif binned.column.has_missing:
                 self.loose[self.starts[j] if shift else self.starts[j + 1] - 1] = True
         self.wide_factors = [span for span in self.factors if span.stop - span.start > FREE_LEVELS]
+        #: Each batch's bin in each segment; its fold; and its count, sum and sum of squares.
+        self.bins, self.folds, self.sums = self._pooled(response, folds)
 
     def span(self, segment: int) -> slice:
         return slice(self.starts[segment], self.starts[segment + 1])
@@ -62,13 +63,27 @@ class Layout:
             return np.where(self.loose & (sums[0] == 0), larger_left[:, None], left)
         return left
 
-
-class Batches(NamedTuple):
-    """Sets pooled by fold and bins."""
-
-    bins: Ints  # (batches, segments), as positions in the layout
-    folds: Ints
-    sums: Floats  # the count, the sum of the response and the sum of its squares
+    def _pooled(self, response: Floats, folds: Ints) -> tuple[Ints, Ints, Floats]:
+        """Pool the sets that no split can part, where the covariates have few patterns."""
+        columns = [binned for binned, shift in self.segments if not shift]
+        sizes = [int(folds.max()) + 1, *(binned.n_bins for binned in columns)]
+        codes: Sequence[Ints] = [binned.codes for binned in columns]
+        if math.prod(sizes) <= max(4 * len(response), 4096) and len(sizes) < 32:
+            key = np.ravel_multi_index((folds, *codes), sizes)
+            weights = (None, response, response * response)
+            sums = np.array([np.bincount(key, w) for w in weights], dtype=np.float64)
+            found = np.flatnonzero(sums[0])
+            sums = sums[:, found]
+            folds, *codes = np.unravel_index(found, sizes)
+        else:
+            sums = np.array([np.ones(len(response)), response, response * response])
+        narrow = np.int16 if self.n_bins < 2**15 else np.int32
+        bins = np.empty((len(folds), len(self.segments)), dtype=narrow)
+        codes_of = dict(zip(columns, codes, strict=True))
+        for j, (binned, shift) in enumerate(self.segments):
+            own = (codes_of[binned] + 1) % binned.n_bins if shift else codes_of[binned]
+            bins[:, j] = own.astype(narrow) + int(self.starts[j])
+        return bins, folds, sums
 
     def histograms(self, batches: Ints, owners: Ints, shape: tuple[int, int, int]) -> Floats:
         """The sums of the given batches, by (kind of sum, owner, bin)."""
@@ -77,29 +92,6 @@ class Batches(NamedTuple):
         weights = self.sums[:n_sums].take(batches, axis=1).repeat(self.bins.shape[1], axis=1)
         sums = [np.bincount(index, w, n_owners * n_bins) for w in weights]
         return np.array(sums, dtype=np.float64).reshape(shape)
-
-
-def pool(layout: Layout, response: Floats, folds: Ints) -> Batches:
-    """Pool the sets that no split can part, where the covariates have few patterns."""
-    columns = [binned for binned, shift in layout.segments if not shift]
-    sizes = [int(folds.max()) + 1, *(binned.n_bins for binned in columns)]
-    codes: Sequence[Ints] = [binned.codes for binned in columns]
-    if math.prod(sizes) <= max(4 * len(response), 4096) and len(sizes) < 32:
-        key = np.ravel_multi_index((folds, *codes), sizes)
-        weights = (None, response, response * response)
-        sums = np.array([np.bincount(key, w) for w in weights], dtype=np.float64)
-        found = np.flatnonzero(sums[0])
-        sums = sums[:, found]
-        folds, *codes = np.unravel_index(found, sizes)
-    else:
-        sums = np.array([np.ones(len(response)), response, response * response])
-    narrow = np.int16 if layout.n_bins < 2**15 else np.int32
-    bins = np.empty((len(folds), len(layout.segments)), dtype=narrow)
-    codes_of = dict(zip(columns, codes, strict=True))
-    for j, (binned, shift) in enumerate(layout.segments):
-        own = (codes_of[binned] + 1) % binned.n_bins if shift else codes_of[binned]
-        bins[:, j] = own.astype(narrow) + int(layout.starts[j])
-    return Batches(bins, folds, sums)
 
 
 def variance(sums: Floats) -> Floats:
@@ -114,24 +106,24 @@ def first_best(values: Floats) -> Ints:
 
 
 def best_splits(
-    sums: Floats, layout: Layout, n_sets: Floats, penalty: Floats | None, min_sets_leaf: int
+    sums: Floats, batches: Batches, n_sets: Floats, penalty: Floats | None, min_sets_leaf: int
 ) -> tuple[Floats, Ints, Bools]:
     """Each node's best gain (-inf if none), its cut, and whether the left side is the larger.
 
     The gain is the rise in Σ (n/N) mean² - penalty Σ variance, with N the tree's `n_sets`.
     """
-    if layout.factors:
-        sums = np.take_along_axis(sums, layout.order(sums)[None], axis=2)
+    if batches.factors:
+        sums = np.take_along_axis(sums, batches.order(sums)[None], axis=2)
     left = sums.cumsum(axis=2)
     # Every segment adds up to the node's total.
-    total = left[:, :, layout.starts[1] - 1, None].copy()
-    left -= total * layout.segment_of
+    total = left[:, :, batches.starts[1] - 1, None].copy()
+    left -= total * batches.segment_of
     right = total - left
     excess = left[1] - left[0] * (total[1] / np.maximum(total[0], 1))
     gains = excess * excess * (total[0] / n_sets[:, None]) / np.maximum(left[0] * right[0], 1)
     if penalty is not None:
         gains -= penalty[:, None] * (variance(left) + variance(right) - variance(total))
-    for span in layout.wide_factors:
+    for span in batches.wide_factors:
         # On noise, the best subset of L levels explains about (2/π) L ± √L variances.
         extra = np.maximum((sums[0, :, span] > 0).sum(axis=1, keepdims=True) - FREE_LEVELS, 0)
         luck = 2 / np.pi * extra + 2 * np.sqrt(extra)

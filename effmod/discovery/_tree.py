@@ -1,18 +1,54 @@
-"""The tree of subgroups, as a transformer."""
+"""The tree of subgroups: its nodes, their rules, and where each row goes."""
 
-from typing import Any, ClassVar, Self
+from abc import ABCMeta, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import wraps
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
 
-from effmod.data._covariates import as_table, column_names, labelled_like
-from effmod.data._types import Ints
-from effmod.discovery._nodes import Tree
-from effmod.discovery._rules import Column, Split
-from effmod.discovery._tree_json import load_tree
+from effmod.data._covariates import (
+    Covariate,
+    Table,
+    as_table,
+    column_names,
+    has_names,
+    labelled_like,
+    read_again,
+)
+from effmod.data._errors import InputError, some
+from effmod.data._provenance import marked
+from effmod.data._set_level import set_level_by_label
+from effmod.data._subgroups import Comparison, Subgroups
+from effmod.data._types import Bools, Ints
+from effmod.discovery._rules import Column, Region, Split, made_unique, rule_text
+from effmod.discovery._tree_json import dump_tree, load_tree
+
+ROOT_NAME = "everyone"
+Transformer = TypeVar("Transformer", bound=type)
 
 
+def marks_output(kind: Transformer) -> Transformer:
+    """Give a transformer's columns their provenance, after `set_output` has converted them."""
+
+    def marking(method: Callable[..., Any], joinable: bool) -> Callable[..., Any]:
+        @wraps(method)
+        def transform(self: Any, *args: Any, **kwargs: Any) -> Any:
+            columns = method(self, *args, **kwargs)
+            return marked(columns, getattr(self, "tree_", self).grown_on, joinable=joinable)
+
+        return transform
+
+    for name in {"transform", "fit_transform"} & vars(kind).keys():
+        setattr(kind, name, marking(vars(kind)[name], joinable=name == "fit_transform"))
+    return kind
+
+
+@marks_output
 class SubgroupTree(TransformerMixin, BaseEstimator):
     """Nested subgroups, defined by rules on the covariates.
 
@@ -45,21 +81,23 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
         *,
         columns: tuple[Column, ...] = (),
         splits: tuple[Split | None, ...] = (None,),
-        grown_on: tuple[bytes, ...] = (),
+        grown_on: tuple[str, ...] = (),
     ) -> None:
         self.columns = columns
+        # In preorder, with None for a leaf.
         self.splits = splits
+        # Fingerprints of the outcomes that cannot test this tree.
         self.grown_on = grown_on
 
     @property
     def n_leaves(self) -> int:
         """The number of leaves."""
-        return plain_tree(self).n_leaves
+        return (len(self.splits) + 1) // 2
 
     @property
     def features_used(self) -> list[str]:
         """The names of the covariates that the tree splits on, from the root down."""
-        return plain_tree(self).features_used
+        return list(dict.fromkeys(split.column for split in self.splits if split))
 
     @property
     def nodes(self) -> pd.DataFrame:
@@ -68,7 +106,20 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
         The columns are ``parent`` (-1 for the root), ``depth``, ``is_leaf``, ``condition`` (the
         last split alone) and ``rule`` (all the splits, merged).
         """
-        return plain_tree(self).nodes()
+        parents, depths, conditions = parents_of(self), [0], [ROOT_NAME]
+        columns, regions = {column.name: column for column in self.columns}, regions_of(self)
+        for node, parent in enumerate(parents[1:], start=1):
+            split = self.splits[parent]
+            assert split is not None
+            name = split.column
+            alone = Region().cut(split, node == parent + 1)
+            # Levels and missing values that an earlier split sent elsewhere would only mislead.
+            region = replace(regions[node][name], low=alone.low, high=alone.high)
+            conditions.append(rule_text({name: region}, columns))
+            depths.append(depths[parent] + 1)
+        table = {"parent": parents, "depth": depths, "is_leaf": [not s for s in self.splits]}
+        frame = pd.DataFrame({**table, "condition": conditions, "rule": rules_of(self)})
+        return frame.rename_axis("node")
 
     def apply(self, X: Any, matched_set: Any = None) -> Ints:
         """Each row's leaf, as its position in `nodes`.
@@ -81,20 +132,19 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
             Each row's set. The members of a set then go together, by the set's covariates.
         """
         table = as_table(X)
-        return plain_tree(self).route(table, column_names(table), matched_set)
+        return route(self, table, column_names(table), matched_set)
 
     def membership(self, X: Any, matched_set: Any = None) -> Any:
         """Whether each row is in each node but the root; the arguments are those of `apply`.
 
         Returns a DataFrame with the rules as column names for a DataFrame, else an array.
         """
-        return labelled_like(
-            X, plain_tree(self).output(self.apply(X, matched_set)), plain_tree(self).rules()[1:]
-        )
+        members = members_of(self, self.apply(X, matched_set))
+        return marked(labelled_like(X, members, rules_of(self)[1:]), self.grown_on)
 
     def to_json(self) -> str:
         """The tree as JSON text, to register it before it is tested."""
-        return plain_tree(self).to_json()
+        return dump_tree(self.columns, self.splits, parents_of(self))
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
@@ -108,13 +158,13 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
         The splits stay as they are, and `y` and `treatment` are not read.
         """
         table = as_table(X)
-        values, _ = plain_tree(self).read(table, column_names(table), matched_set)
-        self._output_names = plain_tree(self).covering(values).rules()[1:]
+        values, _ = read_columns(self, table, column_names(table), matched_set)
+        self._output_names = rules_of(covering(self, values))[1:]
         return self
 
     def transform(self, X: Any, matched_set: Any = None) -> Any:
         """A 0/1 column for each node but the root; the arguments are those of `apply`."""
-        members = plain_tree(self).output(self.apply(X, matched_set))
+        members = members_of(self, self.apply(X, matched_set))
         return labelled_like(X, members.astype(np.int32), self.get_feature_names_out())
 
     def fit_transform(
@@ -125,9 +175,7 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
         """The rule of each node but the root."""
-        return np.array(
-            getattr(self, "_output_names", None) or plain_tree(self).rules()[1:], dtype=object
-        )
+        return np.array(getattr(self, "_output_names", None) or rules_of(self)[1:], dtype=object)
 
     def __sklearn_tags__(self) -> Any:
         tags = covariate_tags(super().__sklearn_tags__())
@@ -146,10 +194,7 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
         return f"SubgroupTree(n_leaves={self.n_leaves}, features_used={self.features_used})"
 
     def __str__(self) -> str:
-        columns, regions = (
-            {column.name: column for column in self.columns},
-            plain_tree(self).regions(),
-        )
+        columns, regions = {column.name: column for column in self.columns}, regions_of(self)
         lines = []
         for node, (parent, depth, _, condition, _) in enumerate(self.nodes.to_numpy()):
             split, also = self.splits[parent] if node else None, []
@@ -163,9 +208,171 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
         return "\n".join(lines)
 
 
-def plain_tree(tree: SubgroupTree) -> Tree:
-    """The rules alone, which no later `set_params` or `fit` can change."""
-    return Tree(tree.columns, tree.splits, tree.grown_on)
+def changed(tree: SubgroupTree, **changes: Any) -> SubgroupTree:
+    """A copy with some parts replaced, which no later `set_params` on the original can reach."""
+    return SubgroupTree(**tree.get_params(deep=False) | changes)
+
+
+def parents_of(tree: SubgroupTree) -> list[int]:
+    parents, pending = [], [-1]
+    for node, split in enumerate(tree.splits):
+        parents.append(pending.pop())
+        pending += [node, node] if split else []
+    return parents
+
+
+def regions_of(tree: SubgroupTree) -> list[dict[str, Region]]:
+    regions: list[dict[str, Region]] = [{}]
+    for node, parent in enumerate(parents_of(tree)[1:], start=1):
+        split = tree.splits[parent]
+        assert split is not None
+        region = regions[parent].get(split.column, Region()).cut(split, node == parent + 1)
+        regions.append({**regions[parent], split.column: region})
+    return regions
+
+
+def rules_of(tree: SubgroupTree) -> list[str]:
+    columns = {column.name: column for column in tree.columns}
+    return made_unique([ROOT_NAME, *(rule_text(r, columns) for r in regions_of(tree)[1:])])
+
+
+def read_columns(
+    tree: SubgroupTree, table: Table, names: Sequence[str], matched_set: Any = None
+) -> tuple[dict[str, Covariate], Ints | None]:
+    """The columns split on; with set labels, at set level and with each row's set."""
+    used = [column.name for column in tree.columns]
+    if absent := [name for name in used if name not in names]:
+        hint = "" if has_names(table) else " Pass a DataFrame with named columns."
+        raise InputError(f"X lacks the column {some(absent)}, which the tree splits on.{hint}")
+    positions, set_of_row = [names.index(name) for name in used], None
+    if matched_set is not None:
+        table, set_of_row = set_level_by_label(table.take(positions, axis=1), used, matched_set)
+        positions = list(range(len(used)))
+    values: dict[str, Covariate] = {}
+    for position, column in zip(positions, tree.columns, strict=True):
+        levels = column.levels if column.kind == "factor" else None
+        values[column.name] = read_again(table, position, column.name, levels)
+    return values, set_of_row
+
+
+def route(tree: SubgroupTree, table: Table, names: Sequence[str], matched_set: Any = None) -> Ints:
+    values, set_of_row = read_columns(tree, table, names, matched_set)
+    if set_of_row is None:
+        return leaves_of(tree, values, len(table))
+    return leaves_of(tree, values, int(set_of_row.max(initial=-1)) + 1)[set_of_row]
+
+
+def leaves_of(tree: SubgroupTree, values: dict[str, Covariate], n_rows: int) -> Ints:
+    leaves, pending = np.empty(n_rows, dtype=np.intp), [np.arange(n_rows)]
+    for node, split in enumerate(tree.splits):
+        rows = pending.pop()
+        if split is None:
+            leaves[rows] = node
+        else:
+            left = split.goes_left(values[split.column], rows)
+            pending += [rows.compress(~left), rows.compress(left)]
+    return leaves
+
+
+def members_of(tree: SubgroupTree, leaves: Ints) -> Bools:
+    within = np.eye(len(tree.splits), dtype=bool)
+    for node, parent in enumerate(parents_of(tree)[1:], start=1):
+        within[node] |= within[parent]
+    return within[:, 1:].take(leaves, axis=0)
+
+
+def covering(tree: SubgroupTree, values: dict[str, Covariate]) -> SubgroupTree:
+    """The same splits, worded so that the rules are exact for these values too."""
+    columns = tuple(column.covering(values[column.name]) for column in tree.columns)
+    return changed(tree, columns=columns)
+
+
+def renamed(tree: SubgroupTree, names: dict[str, str]) -> SubgroupTree:
+    columns = [replace(column, name=names[column.name]) for column in tree.columns]
+    return changed(
+        tree,
+        columns=tuple(sorted(columns, key=lambda column: column.name)),
+        splits=tuple(s and replace(s, column=names[s.column]) for s in tree.splits),
+    )
+
+
+def node_subgroups(tree: SubgroupTree, leaves: Ints) -> Subgroups:
+    """Every node but the root, for sets in these leaves."""
+    is_found = np.bincount(leaves) > 0
+    by_leaf = Subgroups.of(members_of(tree, np.flatnonzero(is_found)), rules_of(tree)[1:])
+    return replace(by_leaf, cells=by_leaf.cells[is_found.cumsum() - 1].take(leaves))
+
+
+def split_comparisons(tree: SubgroupTree) -> tuple[Comparison, ...]:
+    """The two sides of each split, as rows of the subgroups, which leave out the root."""
+    parents = np.array(parents_of(tree)[1:])
+    return tuple(
+        Comparison(split.column, *np.flatnonzero(parents == node).tolist())
+        for node, split in enumerate(tree.splits)
+        if split
+    )
+
+
+@marks_output
+class NodeTransformer(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
+    """An estimator whose fit ends in `tree_`, and whose output is the tree's node columns."""
+
+    __metadata_request__fit: ClassVar = {"treatment": True, "matched_set": True}
+    __metadata_request__transform: ClassVar = {"matched_set": True}
+    __metadata_request__predict: ClassVar = {"matched_set": True}
+
+    tree_: SubgroupTree
+
+    @abstractmethod
+    def fit(self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None) -> Self: ...
+
+    @abstractmethod
+    def apply(self, X: Any, matched_set: Any = None) -> Ints: ...
+
+    def transform(self, X: Any, matched_set: Any = None) -> Any:
+        """A 0/1 column for each node but the root; the arguments are those of `apply`.
+
+        Returns a DataFrame with the rules as column names for a DataFrame, else an array.
+        """
+        leaves = self.apply(X, matched_set)
+        members = members_of(self.tree_, leaves).astype(np.int32)
+        return labelled_like(X, members, self.get_feature_names_out())
+
+    def fit_transform(
+        self, X: Any, y: Any = None, *, treatment: Any = None, matched_set: Any = None
+    ) -> Any:
+        """`fit`, then `transform` with the same set labels."""
+        self.fit(X, y, treatment=treatment, matched_set=matched_set)
+        return self.transform(X, matched_set)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """The rule of each node but the root."""
+        check_is_fitted(self, "tree_")
+        names = dict(zip(input_names(self), input_names(self, input_features), strict=True))
+        tree = self.tree_
+        if input_features is not None and set(tree.features_used) <= set(names):
+            tree = renamed(tree, names)
+        return np.array(rules_of(tree)[1:], dtype=object)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = covariate_tags(super().__sklearn_tags__())
+        tags.target_tags.required = True
+        return tags
+
+
+def input_names(fitted: Any, input_features: Any = None) -> list[str]:
+    """The names of a fitted estimator's columns, or `input_features` if they agree with them."""
+    seen = getattr(fitted, "feature_names_in_", None)
+    if input_features is None:
+        return [f"x{j}" for j in range(fitted.n_features_in_)] if seen is None else list(seen)
+    if seen is not None and list(input_features) != list(seen):
+        raise InputError("input_features is not equal to feature_names_in_.")
+    if len(input_features) != fitted.n_features_in_:
+        raise InputError(
+            "input_features should have length equal to the number of features "
+            f"({fitted.n_features_in_}); got {len(input_features)}."
+        )
+    return [str(name) for name in input_features]
 
 
 def covariate_tags(tags: Any) -> Any:

@@ -1,48 +1,28 @@
 """Let each half of the sets propose subgroups for the other half to test."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from math import isqrt
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
+from sklearn.model_selection import PredefinedSplit
 from sklearn.utils.parallel import delayed
 from sklearn.utils.validation import validate_data
 
 from effmod._parallel import run_jobs
 from effmod.data._arguments import check_whole, random_stream, resolve_seed
-from effmod.data._covariates import as_table
-from effmod.data._types import Ints
+from effmod.data._covariates import Table, as_table
 from effmod.discovery._cart import CARTDiscoverer
 from effmod.discovery._split import HonestSplit
-from effmod.estimators._account import code_of_discovery, code_of_test
-from effmod.estimators._discovery import SubgroupDiscovery
-from effmod.estimators._prepared import Prepared
-from effmod.estimators._reporting import ReportMixin, keep
-from effmod.estimators._steps import read_sample
-from effmod.estimators._submax import SubmaxTest, choice_of, settings_of
-from effmod.report._result import Result, result_of
+from effmod.estimators._base import ReportMixin
+from effmod.estimators._discovery import SubgroupDiscovery, code_of_discovery, configured_test
+from effmod.estimators._sample import Sample
+from effmod.estimators._submax import SubmaxTest, chooser_of, code_of_test, settings_of
+from effmod.result._result import Result, result_of
 
 MAX_REPEATS = 1_000
-
-
-@dataclass
-class Half:
-    """A splitter into random halves, either of which may be the discovery part."""
-
-    seed: int
-    swapped: bool
-
-    def split(self, X: Any, y: Any = None) -> Iterator[tuple[Ints, Ints]]:
-        one, other = next(HonestSplit(discovery_size=0.5, random_state=self.seed).split(X))
-        yield (other, one) if self.swapped else (one, other)
-
-
-class DirectedDiscovery(SubgroupDiscovery):
-    """A half of a cross-fit: the discovery part proposes each subgroup's direction too."""
-
-    _directed = True
 
 
 class CrossFitDiscovery(ReportMixin, BaseEstimator):
@@ -60,6 +40,9 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         least √n of the n sets in a leaf (and at least 20).
     test : SubmaxTest, optional
         By default ``SubmaxTest(calibration="profile")``. Its `alpha` is the total level.
+    effect : str, default="auto"
+    horizon : float, optional
+        As for `SubmaxTest`, and passed to `test`. It is an error if that says otherwise.
     adjust : "auto", regressor or None, default="auto"
         As for `SubgroupDiscovery`.
     n_repeats : int, default=1
@@ -96,6 +79,8 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         discoverer: Any = None,
         test: Any = None,
         *,
+        effect: str = "auto",
+        horizon: float | None = None,
         adjust: Any = "auto",
         n_repeats: int = 1,
         n_jobs: int | None = None,
@@ -103,6 +88,8 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
     ) -> None:
         self.discoverer = discoverer
         self.test = test
+        self.effect = effect
+        self.horizon = horizon
         self.adjust = adjust
         self.n_repeats = n_repeats
         self.n_jobs = n_jobs
@@ -113,30 +100,28 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
     ) -> Self:
         """Fit both halves of every split. The arguments are those of `SubgroupDiscovery.fit`."""
         check_whole("n_repeats", self.n_repeats, 1, MAX_REPEATS)
-        test = SubmaxTest(calibration="profile") if self.test is None else self.test
+        test = configured_test(self, SubmaxTest(calibration="profile"))
         seed, whole, table = resolve_seed(self.random_state), settings_of(test), as_table(X)
         test = clone(test).set_params(alpha=whole.alpha / 2, ci_alpha=whole.ci_alpha / 2)
         people = {"treatment": treatment, "matched_set": matched_set, "event": event}
-        prepared = Prepared.of(table, y, choice_of(test), self.adjust, self.n_jobs, **people)
-        sample, n_sets = read_sample(table, prepared), prepared.sets.n_sets
+        sample = Sample.of(table, y, chooser_of(test), self.adjust, self.n_jobs, **people)
+        sample, n_sets = sample.with_covariates(table), sample.sets.n_sets
         discoverer = self.discoverer
         if discoverer is None:
             # Every extra node raises κ, and CART prunes harder than the causal tree.
             discoverer = CARTDiscoverer(max_leaves=8, cv=5, min_sets_leaf=max(20, isqrt(n_sets)))
         halves = [
-            DirectedDiscovery(
-                discoverer, test, splitter=Half(own, swapped), adjust=self.adjust, random_state=own
-            )
+            SubgroupDiscovery(discoverer, test, splitter=half, adjust=self.adjust, random_state=own)
             for own in random_stream(seed, "repeat").integers(2**31, size=self.n_repeats).tolist()
-            for swapped in (False, True)
+            for half in _both_ways(sample.table, own)
         ]
-        jobs = (delayed(half._fit)(sample) for half in halves)
+        jobs = (delayed(half._fit)(sample, test, directed=True) for half in halves)
         self.halves_ = run_jobs(jobs, self.n_jobs, "Cross-fitting", len(halves))
         for model in (self, *self.halves_):
             validate_data(model, table, y, skip_check_array=True)
         parts = tuple(result_of(half).fits[0] for half in self.halves_)
         notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
-        whole_test = code_of_test(whole, parts[0].test.measure)
+        whole_test = code_of_test(whole, parts[0].measure)
         code = code_of_discovery(
             type(self).__name__,
             self.halves_[0],
@@ -145,7 +130,7 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
             random_state=seed,
         )
         self.seed_ = seed
-        keep(self, Result(parts, n_sets, notes, code, seed))
+        self._keep(Result(parts, n_sets, notes, code, seed))
         return self
 
     def feature_table(self) -> pd.DataFrame:
@@ -166,3 +151,11 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         half = SubgroupDiscovery().__sklearn_tags__()
         tags.input_tags, tags.target_tags = half.input_tags, half.target_tags
         return tags
+
+
+def _both_ways(table: Table, seed: int) -> Iterator[PredefinedSplit]:
+    """One split into random halves, with each in turn as the discovery part."""
+    for discovery in next(HonestSplit(discovery_size=0.5, random_state=seed).split(table)):
+        folds = np.zeros(len(table), dtype=int)
+        folds[discovery] = -1
+        yield PredefinedSplit(folds)

@@ -1,36 +1,30 @@
 """Discover subgroups on one part of the sets and test them on the rest."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import validate_data
 
-from effmod.data._arguments import resolve_seed
+from effmod.data._arguments import described, resolve_seed
 from effmod.data._covariates import as_table
-from effmod.data._errors import counted
-from effmod.data._honesty import fingerprint, marked_dishonest
+from effmod.data._errors import InputError, Note, counted
+from effmod.data._provenance import declared_dishonest
 from effmod.data._sets import MatchedSets
-from effmod.discovery._tree import SubgroupTree
-from effmod.estimators._account import code_of_discovery, growth
-from effmod.estimators._prepared import Prepared
-from effmod.estimators._reporting import keep
-from effmod.estimators._steps import (
-    Sample,
-    discover,
-    locate,
-    raised_nodes,
-    read_sample,
-    split_sets,
-    tree_comparisons,
-    tree_notes,
-    was_grown_on,
-)
-from effmod.estimators._submax import SubmaxTest, choice_of, fit_on_sets
-from effmod.estimators._tree_model import TreeModel
-from effmod.inference.search._subgroups import Subgroups
-from effmod.report._result import Result, result_of
+from effmod.data._subgroups import Subgroups
+from effmod.discovery._cate import CATEDiscoverer
+from effmod.discovery._split import HonestSplit
+from effmod.discovery._tree import changed, rules_of, split_comparisons
+from effmod.estimators._base import TreeModel, as_code, rule_notes
+from effmod.estimators._sample import Sample
+from effmod.estimators._steps import Proposal, discover, locate, raised_nodes, split_sets
+from effmod.estimators._submax import SubmaxTest, chooser_of, fit_on_sets, settings_of
+from effmod.result._fit import TreeOrigin
+from effmod.result._result import Result, result_of
 
 
 class SubgroupDiscovery(TreeModel):
@@ -49,6 +43,9 @@ class SubgroupDiscovery(TreeModel):
         that is None is filled in.
     test : SubmaxTest, optional
         By default ``SubmaxTest()``.
+    effect : str, default="auto"
+    horizon : float, optional
+        As for `SubmaxTest`, and passed to `test`. It is an error if that says otherwise.
     splitter : scikit-learn splitter, optional
         By default ``HonestSplit(discovery_size=0.25)``. It splits sets, which with a row per
         person are in the order of their labels. The training part of its first split discovers,
@@ -85,6 +82,11 @@ class SubgroupDiscovery(TreeModel):
     notes_ : list of str
         What was left out, and whatever else a reader of the results must know.
 
+    References
+    ----------
+    Lee, Small and Dominici, "Discovering effect modification and randomization inference in air
+    pollution studies".
+
     Examples
     --------
     >>> import numpy as np, pandas as pd
@@ -96,20 +98,21 @@ class SubgroupDiscovery(TreeModel):
     ('male', True)
     """
 
-    #: Whether the profile calibration tests each node only in the direction it was discovered in.
-    _directed = False
-
     def __init__(
         self,
         discoverer: Any = None,
         test: Any = None,
         *,
+        effect: str = "auto",
+        horizon: float | None = None,
         splitter: Any = None,
         adjust: Any = "auto",
         random_state: Any = None,
     ) -> None:
         self.discoverer = discoverer
         self.test = test
+        self.effect = effect
+        self.horizon = horizon
         self.splitter = splitter
         self.adjust = adjust
         self.random_state = random_state
@@ -132,53 +135,111 @@ class SubgroupDiscovery(TreeModel):
         event : array-like, shaped like y, optional
             Where y holds times: true or 1 where the event was seen, and 0 for censoring.
         """
-        table, test = as_table(X), SubmaxTest() if self.test is None else self.test
+        table, test = as_table(X), configured_test(self, SubmaxTest())
         people = {"treatment": treatment, "matched_set": matched_set, "event": event}
-        prepared = Prepared.of(table, y, choice_of(test), self.adjust, **people)
+        sample = Sample.of(table, y, chooser_of(test), self.adjust, **people)
         validate_data(self, table, y, skip_check_array=True)
-        return self._fit(read_sample(table, prepared))
+        return self._fit(sample.with_covariates(table), test)
 
-    def _fit(self, sample: Sample) -> Self:
-        seed, test = (
-            resolve_seed(self.random_state),
-            SubmaxTest() if self.test is None else self.test,
-        )
+    def _fit(self, sample: Sample, test: SubmaxTest, *, directed: bool = False) -> Self:
+        """If `directed`, the profile calibration tests a node only the way that it was found."""
+        self.seed_ = seed = resolve_seed(self.random_state)
         first, second = split_sets(self.splitter, sample, seed)
         discovery, holdout = sample.apart(first), sample.take(second)
         proposal = discover(self.discoverer, discovery, len(second), seed)
-        tested = holdout.prepared
-        if was_grown_on(proposal, sample, holdout):
-            tested = replace(tested, sets=marked_dishonest(holdout.sets))
-        raised = raised_nodes(proposal, discovery) if self._directed else None
-        proposal, members = locate(proposal, holdout)
-        tree = proposal.tree
-        subgroups = Subgroups.of(members, tree.rules()[1:])
-        self.test_ = fit_on_sets(clone(test), tested, subgroups, tree_comparisons(tree), raised)
+        grown_on = proposal.tree.grown_on
         if not proposal.frozen:
-            tree = tree._replace(grown_on=(*tree.grown_on, fingerprint(sample.sets)))
+            grown_on += (sample.sets.fingerprint(),)
+        elif any(part.sets.fingerprint() in grown_on for part in (sample, holdout)):
+            holdout = replace(holdout, sets=declared_dishonest(holdout.sets))
+        raised = raised_nodes(proposal, discovery) if directed else None
+        proposal, members = locate(proposal, holdout)
+        tree = changed(proposal.tree, grown_on=grown_on)
+        self.test_ = clone(test)
+        subgroups = Subgroups.of(members, rules_of(tree)[1:])
+        fit_on_sets(self.test_, holdout, subgroups, split_comparisons(tree), raised)
 
-        self._proposal, self.seed_ = proposal, seed
-        self.discoverer_, self.tree_ = proposal.discoverer, SubgroupTree(**tree._asdict())
+        self.discoverer_, self.tree_ = proposal.discoverer, changed(tree)
+        self._transformers, self._tree_inputs = proposal.transformers, proposal.names
         self.discovery_index_, self.holdout_index_ = (
             index if part.sets.rows is None else np.sort(part.sets.rows)
             for index, part in ((first, discovery), (second, holdout))
         )
-        self._keep(sample.sets, len(first) + len(second))
+        tested, n_used = result_of(self.test_), len(first) + len(second)
+        notes = _notes(proposal, sample.sets, n_used, tested.notes)
+        fit = replace(tested.deciding, tree=tree, origin=self._origin(proposal), notes=notes)
+        code = code_of_discovery(
+            type(self).__name__, self, tested.code, splitter=self.splitter, random_state=seed
+        )
+        self._keep(Result((fit,), n_used, notes, code, seed))
         return self
 
-    def _keep(self, sets: MatchedSets, n_used: int) -> None:
-        tested, tree = result_of(self.test_), self._proposal.tree
-        notes = [*sets.notes, *tree_notes(self._proposal), *tested.notes]
-        if tree.n_leaves == 1:
-            notes.append(
-                "The tree has no split, so there were no subgroups to test and the p-value is 1. "
-                "That is not evidence that the effect is the same for everyone."
-            )
-        if unused := sets.n_sets - n_used:
-            notes.insert(0, f"The splitter left out {counted(unused, 'set')}.")
-        grown = growth(self, self._proposal.grower)
-        part = replace(tested.fits[0], tree=tree, growth=grown, notes=tuple(dict.fromkeys(notes)))
-        code = code_of_discovery(
-            type(self).__name__, self, tested.code, splitter=self.splitter, random_state=self.seed_
+    def _origin(self, proposal: Proposal) -> TreeOrigin:
+        given, splitter, found = self.discoverer, self.splitter, proposal.grower
+        parameters = {} if found is None else found.get_params(deep=False)
+        inside = (
+            "pipeline" if isinstance(self.discoverer_, Pipeline) else "search over its settings"
         )
-        keep(self, Result((part,), n_used, part.notes, code, self.seed_))
+        source = None
+        if isinstance(found, CATEDiscoverer):
+            source = "causal forest" if found.estimator is None else type(found.estimator).__name__
+        return TreeOrigin(
+            name=None if found is None else type(found).__name__,
+            parameters={
+                k: v for k, v in parameters.items() if v is None or isinstance(v, str | Real)
+            },
+            source=source,
+            inside=None if found is self.discoverer_ else inside,
+            n_candidates=len(given) if isinstance(given, list | tuple) else 1,
+            splitter=None if isinstance(splitter, HonestSplit | None) else type(splitter).__name__,
+        )
+
+
+def configured_test(model: Any, default: SubmaxTest) -> SubmaxTest:
+    """A copy of a discovery's test, with the discovery's own `effect` and `horizon`."""
+    test = default if model.test is None else model.test
+    settings_of(test)
+    test = clone(test)
+    for name, unset in (("effect", "auto"), ("horizon", None)):
+        own, theirs = getattr(model, name), getattr(test, name)
+        if own == unset:
+            continue
+        if theirs not in (unset, own):
+            raise InputError(
+                f"{name}={own!r}, but the test has {name}={theirs!r}. Give it in one place."
+            )
+        test.set_params(**{name: own})
+    return test
+
+
+def _notes(
+    proposal: Proposal, sets: MatchedSets, n_used: int, of_test: Sequence[str]
+) -> tuple[str, ...]:
+    notes: list[str] = []
+    if unused := sets.n_sets - n_used:
+        notes.append(Note(f"The splitter left out {counted(unused, 'set')}.", "left_out"))
+    notes += sets.notes
+    if proposal.frozen:
+        text = (
+            "The tree was fixed beforehand, so the discovery part went unused. "
+            "make_pipeline(tree, SubmaxTest()) tests it on all the sets."
+        )
+        notes.append(Note(text))
+    if proposal.transformers:
+        notes.append(Note("The rules refer to the columns as the pipeline transformed them."))
+    notes += [*rule_notes(proposal.tree, "the discovery part"), *of_test]
+    if proposal.tree.n_leaves == 1:
+        text = (
+            "The tree has no split, so there were no subgroups to test and the p-value is 1. "
+            "That is not evidence that the effect is the same for everyone."
+        )
+        notes.append(Note(text))
+    return tuple(dict.fromkeys(notes))
+
+
+def code_of_discovery(name: str, fit: Any, test: str, **others: Any) -> str:
+    """An estimator as code; `fit` is the SubgroupDiscovery that it is, or its first half."""
+    discoverer = fit.discoverer_ if fit.discoverer is None else fit.discoverer
+    spelled = {key: described(value) for key, value in others.items() if value is not None}
+    spelled["adjust"] = described(fit.adjust)
+    return as_code(name, {"discoverer": described(discoverer), "test": test, **spelled})

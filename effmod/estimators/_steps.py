@@ -1,51 +1,36 @@
-"""The steps of an honest analysis: read the sets, split them, discover on some, test on others."""
+"""The steps of an honest analysis: split the sets, and grow a tree on some of them."""
 
 import copy
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from effmod.data._arguments import fill_in, parts_of, seeded_globally
-from effmod.data._covariates import Table, as_table, column_names, read_column
 from effmod.data._errors import InputError, counted
-from effmod.data._honesty import fingerprint
-from effmod.data._set_level import MIXED, set_level
 from effmod.data._sets import MatchedSets, matched_sets
 from effmod.data._types import Bools, Ints
-from effmod.discovery._base import TreeDiscoverer, input_names
+from effmod.discovery._base import TreeDiscoverer
 from effmod.discovery._causal_tree import CausalTreeDiscoverer
 from effmod.discovery._factors import FactorSubgroups
-from effmod.discovery._nodes import Tree
 from effmod.discovery._response import scaled_ranks, standardized, tied_differences
 from effmod.discovery._split import HonestSplit
-from effmod.discovery._tree import SubgroupTree, plain_tree
-from effmod.estimators._prepared import Prepared
-from effmod.inference.claims._splits import Comparison
-from effmod.inference.effects._shift import Shift
-from effmod.inference.search._subgroups import Subgroups
-
-
-class Sample(NamedTuple):
-    """Matched sets with their covariates, a row per set."""
-
-    table: Table
-    prepared: Prepared
-
-    @property
-    def sets(self) -> MatchedSets:
-        return self.prepared.sets
-
-    def take(self, index: Ints) -> "Sample":
-        return Sample(self.table.take(index, axis=0), self.prepared.take(index))
-
-    def apart(self, index: Ints) -> "Sample":
-        return Sample(self.table.take(index, axis=0), self.prepared.apart(index))
+from effmod.discovery._tree import (
+    SubgroupTree,
+    changed,
+    covering,
+    input_names,
+    leaves_of,
+    members_of,
+    read_columns,
+    renamed,
+)
+from effmod.estimators._base import TreeModel, tree_inputs
+from effmod.estimators._sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +38,7 @@ class Proposal:
     """A fitted discoverer, its tree, and the way from covariates to the tree's columns."""
 
     discoverer: Any
-    tree: Tree
+    tree: SubgroupTree
     transformers: tuple[Any, ...] = ()
     #: The names of the tree's input columns, in order; None where it finds them by name.
     names: list[str] | None = None
@@ -63,29 +48,6 @@ class Proposal:
     @property
     def frozen(self) -> bool:
         return self.grower is None
-
-    def inputs(self, table: Table) -> tuple[Table, list[str]]:
-        """The table that the tree reads, with its column names."""
-        for transformer in self.transformers:
-            table = as_table(transformer.transform(table))
-        if self.names is not None and table.shape[1] != len(self.names):
-            raise InputError(
-                f"X has {counted(table.shape[1], 'column')}, but the discoverer was fitted on "
-                f"{len(self.names)}. Pass the same columns."
-            )
-        return table, self.names or column_names(table)
-
-
-def read_sample(table: Table, prepared: Prepared) -> Sample:
-    """Reduce either form of the data to a row per set. `table` comes from `as_table`."""
-    sets = prepared.sets
-    if sets.rows is None:
-        # Refuse bad values before the split, whichever part they would fall in.
-        dtypes = table.dtypes if isinstance(table, pd.DataFrame) else [table.dtype] * table.shape[1]
-        for j, (name, dtype) in enumerate(zip(column_names(table), dtypes, strict=True)):
-            if dtype.kind not in "biu":
-                read_column(table, j, name)
-    return Sample(set_level(table, sets), prepared)
 
 
 def split_sets(splitter: Any, sample: Sample, seed: int) -> tuple[Ints, Ints]:
@@ -142,7 +104,7 @@ def discover(discoverer: Any, sample: Sample, n_holdout: int, seed: int) -> Prop
                 )
         candidates = [clone(one) for one in given]
         fill_in(candidates, random_state=seed, n_holdout=n_holdout)
-    if not isinstance(sample.prepared.measure, Shift):
+    if sample.measure.effect != "shift":
         _grow_on_values(candidates)
     differences = tied_differences(response(sample))
     proposals = []
@@ -165,9 +127,10 @@ def discover(discoverer: Any, sample: Sample, n_holdout: int, seed: int) -> Prop
 
 def response(sample: Sample) -> MatchedSets:
     """Sets whose differences are on the scale that is tested."""
-    measure = sample.prepared.measure
-    if isinstance(measure, Shift):
+    measure = sample.measure
+    if measure.effect == "shift":
         return sample.sets.adjusted()
+    assert measure.linearised is not None
     tau, scores, _ = measure.linearised(measure.prepare(sample.sets))
     return matched_sets(None, scores if measure.is_ratio else scores + tau)
 
@@ -193,18 +156,18 @@ def _unwrap(discoverer: Any) -> Proposal:
         else:
             break
     if isinstance(final, SubgroupTree):
-        return Proposal(discoverer, plain_tree(final), tuple(transformers))
+        return Proposal(discoverer, changed(final), tuple(transformers))
     if not isinstance(getattr(final, "tree_", None), SubgroupTree):
         raise _not_a_discoverer(final)
-    tree, grower = plain_tree(final.tree_), None if frozen else final
-    if isinstance(inner := getattr(final, "_proposal", None), Proposal):
-        steps = (*transformers, *inner.transformers)
-        return Proposal(discoverer, tree, steps, inner.names, grower)
+    tree, grower = changed(final.tree_), None if frozen else final
+    if isinstance(final, TreeModel):
+        steps = (*transformers, *final._transformers)
+        return Proposal(discoverer, tree, steps, final._tree_inputs, grower)
     names = None
     if hasattr(final, "n_features_in_") and not hasattr(final, "feature_names_in_"):
         names, better = input_names(final), _names_out(transformers)
         if len(set(better)) == len(better) == len(names):
-            tree, names = tree.renamed(dict(zip(names, better, strict=True))), better
+            tree, names = renamed(tree, dict(zip(names, better, strict=True))), better
     return Proposal(discoverer, tree, tuple(transformers), names, grower)
 
 
@@ -234,7 +197,7 @@ def raised_nodes(proposal: Proposal, discovery: Sample) -> Bools | None:
     """The nodes whose effects lie above the rest in the discovery part; None if none do."""
     members = locate(proposal, discovery)[1]
     sets = response(discovery)
-    if isinstance(discovery.prepared.measure, Shift):
+    if discovery.measure.effect == "shift":
         # The ranks are centred multiples of 1 / 2n, so anything smaller is rounding error.
         raised = scaled_ranks(sets) @ members > 0.25 / len(members)
     else:
@@ -244,49 +207,9 @@ def raised_nodes(proposal: Proposal, discovery: Sample) -> Bools | None:
 
 def locate(proposal: Proposal, holdout: Sample) -> tuple[Proposal, Bools]:
     """The proposal with its rules worded to cover the holdout, and the holdout's nodes."""
-    values, _ = proposal.tree.read(*proposal.inputs(holdout.table))
-    tree = proposal.tree.covering(values)
-    return replace(proposal, tree=tree), tree.members(tree.leaves(values, holdout.sets.n_sets))
-
-
-def tree_subgroups(tree: Tree, leaves: Ints) -> Subgroups:
-    """Every node but the root, for sets in these leaves."""
-    is_found = np.bincount(leaves) > 0
-    by_leaf = Subgroups.of(tree.members(np.flatnonzero(is_found)), tree.rules()[1:])
-    return replace(by_leaf, cells=by_leaf.cells[is_found.cumsum() - 1].take(leaves))
-
-
-def tree_comparisons(tree: Tree) -> tuple[Comparison, ...]:
-    """The two sides of each split, as rows of the subgroups, which leave out the root."""
-    parents = np.array(tree.parents()[1:])
-    return tuple(
-        Comparison(split.column, *np.flatnonzero(parents == node).tolist())
-        for node, split in enumerate(tree.splits)
-        if split
+    inputs = tree_inputs(holdout.table, proposal.transformers, proposal.names)
+    values, _ = read_columns(proposal.tree, *inputs)
+    tree = covering(proposal.tree, values)
+    return replace(proposal, tree=tree), members_of(
+        tree, leaves_of(tree, values, holdout.sets.n_sets)
     )
-
-
-def was_grown_on(proposal: Proposal, *tested: Sample) -> bool:
-    """Whether a frozen tree was grown on one of these samples."""
-    return proposal.frozen and any(fingerprint(s.sets) in proposal.tree.grown_on for s in tested)
-
-
-def tree_notes(proposal: Proposal, seen: str = "the discovery part") -> list[str]:
-    """What a reader must know to read the tree's rules."""
-    notes = []
-    if proposal.frozen:
-        notes.append(
-            "The tree was fixed beforehand, so the discovery part went unused. "
-            "make_pipeline(tree, SubmaxTest()) tests it on all the sets."
-        )
-    if proposal.transformers:
-        notes.append("The rules refer to the columns as the pipeline transformed them.")
-    for column in proposal.tree.columns:
-        if column.has_other_levels:
-            notes.append(
-                f"Levels of {column.name!r} that were rare or unseen in {seen} go to "
-                "the subgroups whose rule says 'not in' or '≠'."
-            )
-        if MIXED in column.levels:
-            notes.append(f"{MIXED} stands for the sets whose members differ on {column.name!r}.")
-    return notes

@@ -1,6 +1,8 @@
 """The submax test as an estimator."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
+from functools import partial
+from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,32 +11,95 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from effmod.data._covariates import as_table
-from effmod.data._errors import InputError, counted
-from effmod.data._honesty import marked_dishonest, was_seen
-from effmod.data._membership import set_membership, subgroup_columns
+from effmod.data._errors import InputError, Note, counted
 from effmod.data._names import find_column
+from effmod.data._provenance import declared_dishonest, was_chosen_by
 from effmod.data._sets import matched_sets
+from effmod.data._subgroups import (
+    Comparison,
+    Subgroups,
+    planned_comparisons,
+    set_membership,
+    subgroup_columns,
+)
 from effmod.data._types import Bools
-from effmod.estimators._account import code_of_test
-from effmod.estimators._m_scores import MScores, checked_psi
-from effmod.estimators._prepared import Prepared, check_adjustable, refuse_outcomes
-from effmod.estimators._reporting import SubgroupReportMixin, keep
-from effmod.inference.claims._contrast import CONTRAST_COLUMNS
-from effmod.inference.claims._notes import fit_notes
-from effmod.inference.claims._splits import Comparison, Splits, planned_comparisons
-from effmod.inference.claims._tested import Tested
-from effmod.inference.claims._truncated_product import combined_cells
-from effmod.inference.effects._bounds import correlation, signed_deviates
-from effmod.inference.effects._choice import Choice
-from effmod.inference.effects._shift import Shift
-from effmod.inference.search._analysis import Analysis
-from effmod.inference.search._settings import Settings, as_list, checked_gammas
-from effmod.inference.search._subgroups import Subgroups
-from effmod.report._part import Part
-from effmod.report._result import Result
+from effmod.estimators._base import ReportMixin, as_code
+from effmod.estimators._sample import Sample, check_adjustable, refuse_outcomes
+from effmod.inference._analysis import Analysis
+from effmod.inference._claims import SubgroupEffectTest
+from effmod.inference._decision import Settings, as_list, checked_gammas
+from effmod.inference._estimates import CONTRAST_COLUMNS
+from effmod.inference._splits import SplitTest
+from effmod.inference._truncated_product import combined_cells
+from effmod.inference.measures._choice import Chooser, measure_chooser
+from effmod.inference.measures._m_scores import MEAN, Psi, m_scores
+from effmod.inference.measures._measure import Measure
+from effmod.result._notes import submax_notes
+from effmod.result._result import Result
+
+_SCALES = ("closed", "global", "interaction", "group")
 
 
-class SubmaxTest(SubgroupReportMixin, BaseEstimator):
+class MScores(BaseEstimator):
+    """Huber-Maritz M-scores, to pass as ``SubmaxTest(scores=...)``.
+
+    Differences within a set are divided by a scale and passed through an odd function ψ, which
+    is 0 up to `inner`, rises in a straight line, and is 1 from `trim` on.
+
+    Parameters
+    ----------
+    inner : float, default=0.0
+        Scaled differences up to this size score 0.
+    trim : float, default=3.0
+        Scaled differences beyond this size count no more than it does. With ``inner=0``,
+        ``trim=numpy.inf`` gives the mean.
+    quantile : float, default=0.5
+        The scale is this quantile of the absolute differences within sets (R's ``lambda``).
+    scale : {"closed", "global", "interaction", "group"}, default="closed"
+        Which sets share a scale: those in any tested subgroup; all; or each cell on its own.
+        "group" then multiplies a cell's scores by its scale, as in Fan and Small's group
+        M-statistic, so that a large effect in one cell is not trimmed away as outliers.
+
+    References
+    ----------
+    Rosenbaum, "Sensitivity analysis for m-estimates, tests, and confidence intervals in matched
+    observational studies".
+
+    Examples
+    --------
+    >>> MScores(inner=0.5, scale="group")
+    MScores(inner=0.5, scale='group')
+    """
+
+    def __init__(
+        self,
+        *,
+        inner: float = 0.0,
+        trim: float = 3.0,
+        quantile: float = 0.5,
+        scale: str = "closed",
+    ) -> None:
+        self.inner = inner
+        self.trim = trim
+        self.quantile = quantile
+        self.scale = scale
+
+
+def checked_psi(scores: MScores) -> Psi:
+    inner, trim, quantile = scores.inner, scores.trim, scores.quantile
+    if not all(isinstance(number, Real) for number in (inner, trim, quantile)):
+        raise InputError(f"inner, trim and quantile must be numbers; got {scores!r}.")
+    if not (0 <= inner <= trim and inner < np.inf):
+        raise InputError(f"M-scores need 0 ≤ inner ≤ trim; got inner={inner}, trim={trim}.")
+    if not 0 < quantile < 1:
+        raise InputError(f"The quantile (lambda) must lie between 0 and 1; got {quantile}.")
+    if scores.scale not in _SCALES:
+        raise InputError(f"scale must be one of {_SCALES}; got {scores.scale!r}.")
+    psi = Psi(float(inner), float(trim), float(quantile), scores.scale)
+    return MEAN if psi.is_mean else psi
+
+
+class SubmaxTest(ReportMixin, BaseEstimator):
     """Test subgroups jointly by their largest deviate, allowing for hidden bias.
 
     The subgroups must be chosen without looking at these outcomes. To find them in the data,
@@ -90,6 +155,11 @@ class SubmaxTest(SubgroupReportMixin, BaseEstimator):
     notes_ : list of str
         What was left out or is worth knowing; the summary prints them.
 
+    References
+    ----------
+    Lee, Small and Rosenbaum, "A powerful approach to the study of moderate effect modification in
+    observational studies".
+
     Examples
     --------
     >>> import numpy as np, pandas as pd
@@ -106,6 +176,16 @@ class SubmaxTest(SubgroupReportMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = dict.fromkeys(
         ["treatment", "matched_set", "baseline", "event"], True
     )
+
+    scores_: str
+    calibration_: str
+    statistic_: float
+    critical_value_: float
+    tau_: float
+    tau_interval_: tuple[float, ...]
+    deviates_: pd.Series
+    correlation_: pd.DataFrame
+    comparison_matrix_: pd.DataFrame
 
     def __init__(
         self,
@@ -158,32 +238,30 @@ class SubmaxTest(SubgroupReportMixin, BaseEstimator):
         event : array-like, shaped like y, optional
             Where y holds times: true or 1 where the event was seen, and 0 for censoring.
         """
-        choice = choice_of(self)
+        choose = chooser_of(self)
         table, _ = subgroup_columns(X)
         sets = matched_sets(table, y, treatment, matched_set, baseline=baseline, event=event)
         adjusted = sets.baseline is not None
-        measure = choice.measure(sets, adjusted)
+        measure = choose(sets, adjusted)
         if adjusted:
             check_adjustable(measure, "baseline")
-        return fit_planned(self, X, Prepared(sets, measure, choice, "given" if adjusted else None))
+        fit_planned(
+            self, X, Sample(sets, measure, choose, adjustment="given" if adjusted else None)
+        )
+        return self
 
     def profile(self, taus: Any, gamma: float | None = None) -> pd.DataFrame:
         """The deviates under a constant effect of each τ: a row per τ, a column per subgroup."""
-        test, gamma = self._fitted(gamma)
+        fit, gamma = self._fit_at(gamma)
         inner = values = np.array(as_list(taus), dtype=float)
-        if test.measure.is_ratio:
+        if fit.measure.is_ratio:
             inner = np.log(values, out=np.full(len(values), np.nan), where=values > 0)
-        if not (np.isfinite(inner) & (np.abs(inner) <= test.measure.widest)).all():
+        if not (np.isfinite(inner) & (np.abs(inner) <= fit.measure.widest)).all():
             raise InputError(
                 "taus must be finite numbers: risk differences within -1 and 1, and ratios above 0."
             )
-        deviates = test.analysis.profile(inner, gamma)
-        return pd.DataFrame(deviates, index=pd.Index(values, name="tau"), columns=test.names)
-
-    def overall_effect(self, gamma: float | None = None) -> pd.Series:
-        """The estimates and the interval of `subgroup_table`, for all the tested sets."""
-        test, gamma = self._fitted(gamma)
-        return pd.Series(test.effect(None, gamma), name="overall", dtype=float)
+        deviates = fit.analysis.profile(inner, gamma)
+        return pd.DataFrame(deviates, index=pd.Index(values, name="tau"), columns=fit.names)
 
     def contrast(self, first: str, second: str, gamma: float | None = None) -> pd.Series:
         """Compare the effects in two subgroups that share no set, with no allowance for others.
@@ -203,22 +281,30 @@ class SubmaxTest(SubgroupReportMixin, BaseEstimator):
         >>> float(test.contrast("young", "old")["estimate"])
         2.0
         """
-        test, gamma = self._fitted(gamma)
-        names = test.analysis.subgroups.names
+        fit, gamma = self._fit_at(gamma)
+        names = fit.analysis.subgroups.names
         rows = [
             names.index(n if n in names else str(find_column(n, names, "subgroup")))
             for n in (first, second)
         ]
-        if test.analysis.subgroups.comparisons[rows].all(axis=0).any():
+        if fit.analysis.subgroups.comparisons[rows].all(axis=0).any():
             raise InputError(
                 f"{first!r} and {second!r} share sets. A contrast needs two subgroups that do not."
             )
-        table = Splits(test.groups, [Comparison(None, *rows)]).table(gamma, reject=True)
+        table = SplitTest(fit.analysis, (Comparison(None, *rows),)).table(gamma, reject=True)
         return table[CONTRAST_COLUMNS].iloc[0].rename(f"{names[rows[1]]} against {names[rows[0]]}")
 
     def set_scores(self) -> pd.DataFrame:
         """The `difference` and the `score` at `tau_` of each set, once per `subgroup` it is in."""
-        return self._fitted()[0].set_scores()
+        fit, _ = self._fit_at()
+        subgroups = fit.analysis.subgroups
+        rows, sets = np.nonzero((subgroups.comparisons > 0)[:, subgroups.cells])
+        columns = {
+            "subgroup": pd.Categorical.from_codes(rows, pd.Index(subgroups.names)),
+            "difference": fit.measure.differences(fit.analysis.sets)[sets],
+            "score": fit.set_scores()[sets],
+        }
+        return pd.DataFrame(columns)
 
     def closed_test(self, gamma: float | None = None) -> pd.DataFrame:
         """Say in which subgroups there is an effect, with familywise error at most alpha.
@@ -230,8 +316,8 @@ class SubmaxTest(SubgroupReportMixin, BaseEstimator):
         DataFrame
             A row per subgroup, with `reject` and `adjusted_pvalue`.
         """
-        test, gamma = self._fitted(gamma)
-        return test.closed(gamma)
+        fit, gamma = self._fit_at(gamma)
+        return fit.closed_test(gamma)
 
     def truncated_product_test(self, gammas: Any = None, truncation: float = 0.2) -> pd.DataFrame:
         """Test for no effect in each cell (leaf), and combine the bounds on their p-values.
@@ -244,9 +330,9 @@ class SubmaxTest(SubgroupReportMixin, BaseEstimator):
         DataFrame
             A row per Γ, with a column per cell and the combined `pvalue` last.
         """
-        test, gamma = self._fitted()
+        fit, gamma = self._fit_at()
         values = checked_gammas(gamma if gammas is None else gammas)
-        return combined_cells(test.analysis, values, truncation)
+        return combined_cells(fit.analysis, values, truncation)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -265,61 +351,63 @@ def settings_of(test: Any) -> Settings:
     )
 
 
-def choice_of(test: SubmaxTest) -> Choice:
+def chooser_of(test: SubmaxTest) -> Chooser:
     """The measure that the test asks for, with all its settings checked."""
     no_effect, scores = not settings_of(test).constant_effect, test.scores
     if isinstance(scores, MScores):
-        scores = Shift(repr(scores), checked_psi(scores))
-    return Choice(test.effect, scores, test.horizon, no_effect)
+        scores = partial(m_scores, checked_psi(scores), repr(scores))
+    elif callable(scores):
+        scores = repr(scores)
+    return measure_chooser(test.effect, scores, test.horizon, no_effect=no_effect)
 
 
-def fit_planned(test: Any, X: Any, prepared: Prepared) -> Any:
+def fit_planned(test: SubmaxTest, X: Any, sample: Sample) -> None:
     """Fit a SubmaxTest on subgroup columns."""
-    (table, names), sets = subgroup_columns(X), prepared.sets
+    (table, names), sets = subgroup_columns(X), sample.sets
     if sets.events is not None:
         refuse_outcomes(as_table(table), sets)
     members, n_inexact = set_membership(table, names, sets)
     validate_data(test, table, skip_check_array=True)
-    if was_seen(sets, table):
-        sets = marked_dishonest(sets)
+    if was_chosen_by(sets, X):
+        sets = declared_dishonest(sets)
+    subgroups = structure = Subgroups.of(members, names)
     if n_inexact:
-        note = (
+        note = Note(
             f"In {counted(n_inexact, 'set')} the members differ on a subgroup; a set counts "
             "only in the subgroups that hold all its members."
         )
         sets = replace(sets, notes=(*sets.notes, note))
-    subgroups = Subgroups.of(members, names)
-    prepared = replace(prepared, sets=sets, inexact=prepared.inexact or n_inexact > 0)
-    return fit_on_sets(test, prepared, subgroups, planned_comparisons(subgroups))
+        structure = Subgroups.of(np.asarray(table)[sets.rows] == 1, names)
+    sample = replace(sample, sets=sets, inexact=sample.inexact or n_inexact > 0)
+    fit_on_sets(test, sample, subgroups, planned_comparisons(subgroups, structure.comparisons > 0))
 
 
 def fit_on_sets(
-    test: Any,
-    prepared: Prepared,
+    test: SubmaxTest,
+    sample: Sample,
     subgroups: Subgroups,
     comparisons: tuple[Comparison, ...],
-    raised: Bools | None = None,
-) -> Any:
-    """Fit a SubmaxTest on prepared sets, and return it. There may be no subgroups.
-
-    `raised` marks the subgroups that other data put above the rest. The profile calibration
-    then tests each subgroup in that one direction.
-    """
-    settings, measure, sets = settings_of(test), prepared.measure, prepared.sets
-    analysis = Analysis.of(measure.prepare(sets), subgroups, measure, settings, raised)
-    tested = Tested(analysis, sets, comparisons)
-    verdict, point, index = tested.verdict, tested.verdict.point, tested.names
-    notes = (*analysis.sets.notes, *fit_notes(analysis, verdict))
-    part = Part(tested, prepared.matches(subgroups), notes=notes)
-    keep(test, Result((part,), sets.n_sets, notes, code_of_test(settings, measure)))
-    test.scores_, test.calibration_ = measure.scores, tested.calibration
-    test.statistic_, test.critical_value_ = verdict.statistic, verdict.critical_value
-    test.tau_ = float(measure.reported(point.tau))
-    test.tau_interval_ = tuple(float(measure.reported(end)) for end in verdict.interval)
-    deviates = signed_deviates(point.evidence, settings.sides)
-    test.deviates_ = pd.Series(deviates, index=index, name="deviate")
-    matrix = correlation(subgroups.comparisons, point.moments.variance[verdict.side])
-    test.correlation_ = pd.DataFrame(matrix, index=index, columns=index)
+    expected_above: Bools | None = None,
+) -> None:
+    """Fit a SubmaxTest on a sample. There may be no subgroups."""
+    settings, measure = settings_of(test), sample.measure
+    analysis = Analysis(sample.sets, subgroups, measure, settings, expected_above)
+    splits, claims = SplitTest(analysis, comparisons), SubgroupEffectTest(analysis)
+    fit = sample.fit(splits, claims, submax_notes(analysis))
+    test._keep(Result((fit,), fit.n_sets, fit.notes, code_of_test(settings, measure)))
+    test.scores_, test.calibration_ = measure.scores, analysis.calibration
+    test.statistic_, test.critical_value_ = fit.test.statistic, fit.test.critical_value
+    test.tau_ = float(measure.reported(fit.test.tau))
+    test.tau_interval_ = tuple(float(measure.reported(end)) for end in analysis.interval(fit.gamma))
+    test.deviates_ = pd.Series(analysis.deviates(fit.gamma), index=fit.names, name="deviate")
+    test.correlation_ = pd.DataFrame(analysis.correlation(fit.gamma), fit.names, fit.names)
     cells = pd.Index(subgroups.cell_names(), name="cell")
-    test.comparison_matrix_ = pd.DataFrame(subgroups.comparisons.astype(int), index, cells)
-    return test
+    test.comparison_matrix_ = pd.DataFrame(subgroups.comparisons.astype(int), fit.names, cells)
+
+
+def code_of_test(settings: Settings, measure: Measure) -> str:
+    """The test as code, with the measure that it chose spelled out."""
+    given = asdict(settings)
+    given |= {name: float(given[name]) for name in ("gamma", "alpha", "ci_alpha")}
+    spelled = [(name, repr(value)) for name, value in given.items()]
+    return as_code("SubmaxTest", dict([*spelled[:2], *measure.arguments.items(), *spelled[2:]]))

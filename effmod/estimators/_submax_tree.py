@@ -4,34 +4,37 @@ import math
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 from sklearn.utils.validation import validate_data
 
 from effmod.data._arguments import check_whole, described
 from effmod.data._covariates import as_table
-from effmod.data._errors import InputError
-from effmod.data._honesty import fingerprint
+from effmod.data._errors import InputError, Note
+from effmod.data._types import Ints
 from effmod.discovery._bins import Step, bin_columns, build_tree
-from effmod.discovery._nodes import Tree
-from effmod.discovery._tested_tree import Grower, TestedTree
-from effmod.discovery._tree import SubgroupTree
-from effmod.discovery._tree_json import MAX_LEAVES
-from effmod.estimators._account import as_code
-from effmod.estimators._prepared import Prepared
-from effmod.estimators._reporting import keep
-from effmod.estimators._steps import (
-    Proposal,
-    read_sample,
-    tree_comparisons,
-    tree_notes,
-    tree_subgroups,
+from effmod.discovery._search import Candidates, Cut, SearchedSplitTest, grow_tested
+from effmod.discovery._tree import (
+    changed,
+    leaves_of,
+    node_subgroups,
+    split_comparisons,
 )
-from effmod.estimators._tree_model import TreeModel
-from effmod.inference.claims._notes import small_subgroups
-from effmod.inference.effects._choice import Choice
-from effmod.inference.search._analysis import Analysis
-from effmod.inference.search._settings import Settings
-from effmod.report._part import Growth, Part
-from effmod.report._result import Result
+from effmod.discovery._tree_json import MAX_LEAVES
+from effmod.estimators._base import TreeModel, as_code, rule_notes
+from effmod.estimators._sample import Sample
+from effmod.inference._analysis import Analysis
+from effmod.inference._claims import SubgroupEffectTest
+from effmod.inference._decision import Settings
+from effmod.inference.measures._choice import Chooser, measure_chooser
+from effmod.result._fit import Fit, TreeOrigin
+from effmod.result._notes import small_subgroups
+from effmod.result._result import Result
+
+# The share of alpha that the subgroups' flags spend on an interval for the overall effect: that
+# of SubmaxTest's defaults, 0.001 of 0.05. The tree's own tests spend nothing.
+_CI_SHARE = 1 / 50
+# A side's deviate is about normal from this many sets on.
+_FEWEST_SETS = 30
 
 
 class SubmaxTree(TreeModel):
@@ -67,6 +70,11 @@ class SubmaxTree(TreeModel):
     effect_, n_sets_, notes_
         As for `SubgroupDiscovery`.
 
+    References
+    ----------
+    Hothorn, Hornik and Zeileis, "Unbiased recursive partitioning: a conditional inference
+    framework".
+
     Examples
     --------
     >>> import numpy as np, pandas as pd
@@ -100,75 +108,70 @@ class SubmaxTree(TreeModel):
         self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None, event: Any = None
     ) -> Self:
         """Grow and test the tree. The arguments are those of `SubgroupDiscovery.fit`."""
-        (settings, choice), table = tree_settings(self), as_table(X)
+        (settings, choose), table = tree_settings(self), as_table(X)
         people = {"treatment": treatment, "matched_set": matched_set, "event": event}
-        sample = read_sample(table, Prepared.of(table, y, choice, self.adjust, **people))
+        sample = Sample.of(table, y, choose, self.adjust, **people).with_covariates(table)
         validate_data(self, table, y, skip_check_array=True)
-        grown_on, n_sets = (fingerprint(sample.sets),), sample.sets.n_sets
-        fewest = int(self.min_sets_leaf or max(30, math.isqrt(n_sets)))
+        grown_on, n_sets = (sample.sets.fingerprint(),), sample.sets.n_sets
+        fewest = int(self.min_sets_leaf or max(_FEWEST_SETS, math.isqrt(n_sets)))
         if n_sets < 2 * fewest:
             raise InputError(
                 f"Too few sets to split: there are {n_sets:,} (n_samples={n_sets}), and two leaves "
                 f"need {2 * fewest:,}. Lower min_sets_leaf, or test planned subgroups on all the "
                 "sets with SubmaxTest."
             )
-        sample = sample.take(sample.sets.content_order())
-        measure = sample.prepared.measure
-        sets, (columns, values) = measure.prepare(sample.sets), bin_columns(sample.table, fewest)
-        grower = Grower(columns, sets, measure, fewest)
-        steps, made = grower.grow(float(self.gamma), float(self.alpha), int(self.max_leaves))
-
-        def tested(
-            steps: dict[int, Step], candidate: TestedTree | None = None
-        ) -> tuple[Tree, TestedTree]:
-            tree, order = build_tree(steps, grown_on)
-            subgroups = tree_subgroups(tree, tree.leaves(values, n_sets))
-            analysis, tests = (
-                Analysis.of(sets, subgroups, measure, settings),
-                tuple(made[t] for t in order),
-            )
-            return tree, TestedTree(
-                analysis,
-                sample.sets,
-                tree_comparisons(tree),
-                grower.root,
-                tests,
-                measure,
-                candidate,
-            )
-
-        tree, test = tested(steps)
-        if made and not made[0].passed:
-            tree, test = tested({}, candidate=test)
-        self._keep(sample.prepared, tree, test, fewest)
+        limits = {"min_sets_leaf": fewest, "max_leaves": int(self.max_leaves)}
+        fit = _grown(sample.take(sample.sets.content_order()), settings, grown_on, **limits)
+        assert fit.tree is not None
+        self.tree_ = changed(fit.tree)
+        given = self.get_params(deep=False) | limits | {"effect": fit.measure.effect}
+        code = as_code("SubmaxTree", {name: described(value) for name, value in given.items()})
+        origin = TreeOrigin("SubmaxTree", limits, None, None, 1, None)
+        self._keep(Result((replace(fit, origin=origin),), n_sets, fit.notes, code))
         return self
 
-    def _keep(self, prepared: Prepared, tree: Tree, test: TestedTree, fewest: int) -> None:
-        self._proposal, self.tree_ = (
-            Proposal(None, tree, grower=type(self)),
-            SubgroupTree(**tree._asdict()),
+
+def _grown(
+    sample: Sample, settings: Settings, grown_on: tuple[str], min_sets_leaf: int, max_leaves: int
+) -> Fit:
+    measure, gamma = sample.measure, float(settings.gamma)
+    sets, (columns, values) = measure.prepare(sample.sets), bin_columns(sample.table, min_sets_leaf)
+    root = Candidates(columns, np.arange(sets.n_sets), sets, measure, min_sets_leaf)
+
+    def candidates(rows: Ints) -> Candidates | None:
+        if len(rows) < 2 * min_sets_leaf:
+            return None
+        return Candidates(columns, rows, sets.take(rows), measure, min_sets_leaf)
+
+    def tested(made: list[tuple[Step, Cut]]) -> Fit:
+        tree, order = build_tree({t: step for t, (step, _) in enumerate(made)}, grown_on)
+        subgroups = node_subgroups(tree, leaves_of(tree, values, sets.n_sets))
+        analysis, cuts = Analysis(sample.sets, subgroups, measure, settings), [c for _, c in made]
+        splits = SearchedSplitTest(
+            analysis, split_comparisons(tree), tuple(cuts[t] for t in order), measure
         )
-        notes = (
-            *test.analysis.sets.notes,
-            *tree_notes(self._proposal, "the data"),
-            *small_subgroups(test.analysis, test.root.tau),
+        claims = SubgroupEffectTest(analysis, splits.critical_value_above)
+        return replace(
+            sample.fit(splits, claims, rule_notes(tree, "the data")), tree=tree, root=root
         )
-        if tree.n_leaves == self.max_leaves:
-            notes += (f"The tree stopped at max_leaves, {tree.n_leaves}; more splits may be real.",)
-        limits = {"min_sets_leaf": fewest, "max_leaves": int(self.max_leaves)}
-        growth = Growth("SubmaxTree", limits, None, None, 1, None)
-        given = self.get_params(deep=False) | limits | {"effect": test.measure.effect}
-        code = as_code("SubmaxTree", {name: described(value) for name, value in given.items()})
-        part = Part(test, prepared.matches(test.analysis.subgroups), tree, growth, notes)
-        keep(self, Result((part,), test.n_sets, notes, code))
+
+    fit = tested(made := grow_tested(candidates, root, gamma, float(settings.alpha), max_leaves))
+    if not made and (best := root.best(gamma)):
+        fit = replace(fit, candidate=replace(tested([(Step(0, *best[:3]), best)]), tree=None))
+    informative = measure.informative(sets, root.tau, fit.analysis.axis.tolerance)
+    notes = small_subgroups(fit.analysis, informative)
+    if len(made) + 1 == max_leaves:
+        notes.append(
+            Note(f"The tree stopped at max_leaves, {max_leaves}; more splits may be real.")
+        )
+    return replace(fit, notes=(*fit.notes, *notes))
 
 
-def tree_settings(model: SubmaxTree) -> tuple[Settings, Choice]:
+def tree_settings(model: SubmaxTree) -> tuple[Settings, Chooser]:
     """The tree's arguments, checked."""
     check_whole("max_leaves", model.max_leaves, 2, MAX_LEAVES)
     if model.min_sets_leaf is not None:
         check_whole("min_sets_leaf", model.min_sets_leaf, 2)
     settings = Settings("constant_effect", "two-sided", model.gamma, model.alpha, 0.0, "bound")
-    # Only the subgroups' flags spend anything on an interval for the overall effect.
-    settings = replace(settings, ci_alpha=settings.alpha / 50)
-    return settings, Choice(model.effect, horizon=model.horizon, published=False)
+    settings = replace(settings, ci_alpha=settings.alpha * _CI_SHARE)
+    return settings, measure_chooser(model.effect, horizon=model.horizon, published=False)

@@ -14,18 +14,21 @@ from effmod.matching._problem import Subjects
 
 
 class Caliper(NamedTuple):
-    """The largest difference allowed on a column, as it was asked for."""
+    """The largest difference allowed on a column."""
 
     column: str
     width: float
     in_units: bool
+    #: The column's standard deviation, once that has been measured.
+    spread: float = 1.0
 
+    @property
+    def units(self) -> float:
+        return self.width if self.in_units else self.width * self.spread
 
-class Width(NamedTuple):
-    """A caliper on both scales."""
-
-    units: float
-    deviations: float
+    @property
+    def deviations(self) -> float:
+        return self.width / self.spread if self.in_units else self.width
 
 
 def read_width(name: Any, width: Any) -> tuple[float, bool]:
@@ -45,7 +48,7 @@ def read_width(name: Any, width: Any) -> tuple[float, bool]:
 
 def caliper_columns(
     calipers: list[Caliper], covariates: list[Coded], logits: Floats | None, n: int
-) -> tuple[Floats, Floats, dict[str, Width]]:
+) -> tuple[Floats, Floats, dict[str, Caliper]]:
     """A column of values for each caliper, the tightest first; how far each reaches; its width."""
     known = covariates if logits is None else [*covariates, Coded("propensity", logits)]
     chosen = []
@@ -63,7 +66,7 @@ def caliper_columns(
     return bounded, reaches, {covariate.name: width for covariate, _, width in chosen}
 
 
-def _measure(caliper: Caliper, covariate: Coded) -> tuple[float, Width]:
+def _measure(caliper: Caliper, covariate: Coded) -> tuple[float, Caliper]:
     if covariate.levels is not None:
         raise InputError(
             f"A caliper needs numbers, but column {covariate.name!r} is text or categorical. "
@@ -73,10 +76,10 @@ def _measure(caliper: Caliper, covariate: Coded) -> tuple[float, Width]:
     # Any width will do for a constant column.
     spread = float(values.std(ddof=1)) if len(values) > 1 and np.ptp(values) > 0 else 1.0
     if not caliper.in_units:
-        return width * spread, Width(width * spread, width)
+        return width * spread, caliper._replace(spread=spread)
     # 24.4 is within 0.3 of 24.1, though not in binary.
     slack = min(1e-13 * np.abs(values).max(initial=0.0), 1e-6 * width)
-    return width + slack, Width(width, width / spread)
+    return width + slack, caliper._replace(spread=spread)
 
 
 def has_partner(subjects: Subjects, seekers: Ints, others: Ints) -> Bools:

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from effmod.data._errors import counted, some
+from effmod.data._errors import Note, counted, some
 from effmod.data._types import Bools, Ints
-from effmod.matching._calipers import Width, has_partner
+from effmod.matching._calipers import Caliper, has_partner
 from effmod.matching._coded import Coded
 from effmod.matching._problem import Subjects
 from effmod.matching._separation import separates
@@ -87,14 +87,19 @@ def describe_separation(
     if unmatched["treated"].sum() <= treated.sum() / 2 and barred <= (~treated).sum() / 2:
         return []
     return [
-        f"Column {name!r} separates the treated from the controls, wholly or nearly, so few or "
-        "none are alike on it. If it records the treatment or follows from it, leave it out of "
-        "the covariates."
+        Note(
+            f"Column {name!r} separates the treated from the controls, wholly or nearly, so few or "
+            "none are alike on it. If it records the treatment or follows from it, leave it out of "
+            "the covariates.",
+            "separation",
+        )
         for name in sorted(c.name for c in suspects if separates(c, treated))
     ]
 
 
-def describe_method(widths: dict[str, Width], covariates: list[Coded], optimal: bool) -> list[str]:
+def describe_method(
+    widths: dict[str, Caliper], covariates: list[Coded], optimal: bool
+) -> list[str]:
     """Sentences on how they were matched."""
     notes = []
     for name, width in sorted(widths.items()):

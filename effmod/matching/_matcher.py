@@ -18,7 +18,7 @@ from effmod.data._errors import InputError, some
 from effmod.data._sets import MAX_SET_SIZE
 from effmod.data._types import Floats, Ints
 from effmod.matching._assign import check_size, match_stratum
-from effmod.matching._calipers import Caliper, Width, caliper_columns, read_width
+from effmod.matching._calipers import Caliper, caliper_columns, read_width
 from effmod.matching._coded import as_frame, coded_columns, read_treatment
 from effmod.matching._counts import (
     count_unmatched,
@@ -251,7 +251,7 @@ class OptimalMatcher(BaseEstimator):
             return partial(match_fully, max_set_size=self._size_limit())
         return partial(match_stratum, n_controls=n_controls)
 
-    def _describe(self, names: list[str], widths: dict[str, Width]) -> MatchRecord:
+    def _describe(self, names: list[str], widths: dict[str, Caliper]) -> MatchRecord:
         settings = {
             "distance": self.distance,
             "n_controls": self._ratio() or "full",

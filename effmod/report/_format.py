@@ -3,8 +3,12 @@
 import math
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+
+from effmod.result._fit import Fit
 
 MISSING = "–"
 
@@ -86,10 +90,6 @@ def number(value: float, decimals: int, none: float = 0.0) -> str:
     return f"{value + 0.0:.{decimals}f}"
 
 
-def interval(low: float, high: float, decimals: int) -> str:
-    return f"{number(low, decimals)} to {number(high, decimals)}"
-
-
 def printable(text: object) -> str:
     """A name with its control characters spelled out, so that it cannot move the cursor."""
     return "".join(
@@ -103,3 +103,39 @@ def printable(text: object) -> str:
 def joined(items: Sequence[str]) -> str:
     """As in 'a, b and c'."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+class Scale:
+    """How one fit's effects are written."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self.is_ratio = fit, fit.measure.is_ratio
+        #: The value that stands for no effect.
+        self.none = float(self.is_ratio)
+        self.percent = percent(1 - fit.settings.alpha)
+
+    @cached_property
+    def _decimals(self) -> int:
+        rows = self._fit.rows
+        decimals = decimals_for(rows["ci_low"], rows["ci_high"], rows["estimate"])
+        return max(decimals, 2) if self.is_ratio else decimals
+
+    def number(self, value: float) -> str:
+        return number(value, self._decimals, self.none)
+
+    def interval(self, low: float, high: float) -> str:
+        return f"{self.number(low)} to {self.number(high)}"
+
+    def with_interval(self, effect: Any) -> str:
+        return (
+            f"{self.number(effect['estimate'])} "
+            f"({self.interval(effect['ci_low'], effect['ci_high'])})"
+        )
+
+    def side(self, estimate: float) -> str:
+        """Which way an effect points."""
+        if not abs(estimate - self.none) > 0:
+            return "not 1" if self.is_ratio else "not 0"
+        if self.is_ratio:
+            return "above 1" if estimate > 1 else "below 1"
+        return "positive" if estimate > 0 else "negative"

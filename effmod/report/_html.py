@@ -1,20 +1,25 @@
 """The report as an HTML document, and the summary as a fragment for a notebook."""
 
+import platform
 from functools import cache
+from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
+from effmod._version import __version__
 from effmod.report import _format as fmt
 from effmod.report import _words as words
 from effmod.report._context import Context
-from effmod.report._finding import finding
 from effmod.report._methods import methods
-from effmod.report._repeat import to_repeat
-from effmod.report._result import Result
 from effmod.report._tables import tables
+from effmod.report._words import finding
 from effmod.report.plots._figures import figures
+from effmod.result._result import Result
 
 if TYPE_CHECKING:
     from jinja2 import Environment
+
+
+_PACKAGES = ["numpy", "scipy", "pandas", "scikit-learn", "matplotlib"]
 
 
 @cache
@@ -31,6 +36,23 @@ def _environment() -> "Environment":
     )
     environment.filters["printable"] = fmt.printable
     return environment
+
+
+def to_repeat(result: Result, context: Context) -> dict[str, str]:
+    packages = list(_PACKAGES)
+    if any(fit.origin and fit.origin.source for fit in result.reported):
+        packages.append("econml")
+    versions = [f"{name} {version(name)}" for name in packages]
+    facts = {
+        "Command": context.command,
+        "Matching": None if context.matcher is None else context.matcher.code,
+        "Estimator": result.code,
+        "Seed": None if result.seed is None else str(result.seed),
+        "Versions": ", ".join(
+            [f"effmod {__version__}", f"Python {platform.python_version()}", *versions]
+        ),
+    }
+    return {name: text for name, text in facts.items() if text}
 
 
 def _shared(result: Result, context: Context) -> dict[str, Any]:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from effmod.inference.claims._table import EFFECT_COLUMNS, RATE_COLUMNS
+from effmod.inference._estimates import EFFECT_COLUMNS, RATE_COLUMNS
 from effmod.report import _words as words
-from effmod.report._cautions import cautions
 from effmod.report._context import Context
-from effmod.report._part import Part
-from effmod.report._result import Result
+from effmod.result._fit import Fit
+from effmod.result._notes import cautions
+from effmod.result._result import Result
 
 FORMAT_VERSION = 1
 
@@ -22,37 +22,39 @@ _CLAIMS += ["sensitivity_value", "status", "direction", "effect_sensitivity_valu
 
 
 def as_json(result: Result, context: Context) -> str:
-    part, test = result.parts[0], result.test
+    fit, deciding = result.reported[0], result.deciding
     single, balance = not result.halves, context.balance
     data = {
         "format_version": FORMAT_VERSION,
-        "analysis": result.analysis,
+        "analysis": result.method,
         "title": context.title,
         "outcome": context.outcome,
         "treatment": context.treatment,
         "n_sets": result.n_sets,
-        "n_sets_tested": test.n_sets if single else result.n_sets,
-        "statistic": test.verdict.statistic,
-        "critical_value": test.verdict.critical_value,
+        "n_sets_tested": deciding.n_sets if single else result.n_sets,
+        "statistic": deciding.test.statistic,
+        "critical_value": deciding.test.critical_value,
         "pvalue": result.pvalue,
         "reject": result.reject,
-        "tau": test.measure.reported(test.verdict.point.tau),
+        "tau": deciding.measure.reported(deciding.test.tau),
         "sensitivity_value": result.sensitivity_value,
-        "overall": _overall(part) if single else None,
-        "subgroups": [record for part in result.parts for record in _subgroups(part)],
+        "overall": _overall(fit) if single else None,
+        "subgroups": [record for fit in result.reported for record in _subgroups(fit)],
         "scan": _records(result.scan),
-        "tree": _tree(part) if single else None,
+        "tree": _tree(fit) if single else None,
         "cross_fit": None if single else _cross_fit(result),
         "matching": context.matcher.settings if context.matcher else None,
         "balance": None if balance is None else _records(balance),
-        "settings": {**words.listed(result), "discoverer": _discoverer(part)},
+        "settings": {**words.listed(result), "discoverer": _discoverer(fit)},
         "seed": result.seed,
         "notes": words.analysis_notes(result, context),
-        "effect": test.measure.effect,
-        "splits": [record for part in result.parts for record in _splits(part)],
-        "adjustment": part.matches.adjustment,
-        "overall_unadjusted": test.unadjusted if single else None,
-        "warnings": [caution._asdict() for caution in cautions(result, context.balance)],
+        "effect": deciding.measure.effect,
+        "splits": [record for fit in result.reported for record in _splits(fit)],
+        "adjustment": fit.adjustment,
+        "overall_unadjusted": deciding.unadjusted if single else None,
+        "warnings": [
+            {"kind": note.kind, "message": note.text} for note in cautions(result, context.balance)
+        ],
     }
     return json.dumps(_plain(data), indent=2, allow_nan=False)
 
@@ -61,17 +63,17 @@ def _records(table: Any) -> list[dict[str, Any]]:
     return table.reset_index().to_dict("records")
 
 
-def _overall(part: Part) -> dict[str, Any]:
-    return {key: part.overall.get(key) for key in _EFFECT} | {"n_sets": part.test.n_sets}
+def _overall(fit: Fit) -> dict[str, Any]:
+    return {key: fit.overall.get(key) for key in _EFFECT} | {"n_sets": fit.n_sets}
 
 
-def _subgroups(part: Part) -> list[dict[str, Any]]:
-    table = part.outline.iloc[1:].reset_index(drop=True).join(part.subgroups.reset_index(drop=True))
+def _subgroups(fit: Fit) -> list[dict[str, Any]]:
+    table = fit.outline.iloc[1:].reset_index(drop=True).join(fit.subgroups.reset_index(drop=True))
     return [
         {
             "name": record["subgroup"],
-            "half": part.half,
-            "node": None if part.tree is None else node,
+            "half": fit.half,
+            "node": None if fit.tree is None else node,
             **{key: record.get(key) for key in ("parent", "is_leaf", *_EFFECT, *_CLAIMS)},
             "n_sets": int(record["n_sets"]),
         }
@@ -79,34 +81,34 @@ def _subgroups(part: Part) -> list[dict[str, Any]]:
     ]
 
 
-def _splits(part: Part) -> list[dict[str, Any]]:
-    return [{"half": part.half, **record} for record in part.splits.to_dict("records")]
+def _splits(fit: Fit) -> list[dict[str, Any]]:
+    return [{"half": fit.half, **record} for record in fit.split_table.to_dict("records")]
 
 
-def _tree(part: Part) -> Any:
-    return None if part.tree is None else json.loads(part.tree.to_json())
+def _tree(fit: Fit) -> Any:
+    return None if fit.tree is None else json.loads(fit.tree.to_json())
 
 
 def _cross_fit(result: Result) -> dict[str, Any]:
     return {
         "n_repeats": result.n_repeats,
-        "pvalues": [half.test.verdict.pvalue for half in result.halves],
+        "pvalues": [half.test.pvalue for half in result.halves],
         "features": _records(result.features),
         "halves": [
             {
-                "overall": _overall(part),
-                "overall_unadjusted": part.test.unadjusted,
-                "tree": _tree(part),
+                "overall": _overall(fit),
+                "overall_unadjusted": fit.unadjusted,
+                "tree": _tree(fit),
             }
-            for part in result.parts
+            for fit in result.reported
         ],
     }
 
 
-def _discoverer(part: Part) -> dict[str, Any] | None:
-    if part.growth is None or part.growth.name is None:
+def _discoverer(fit: Fit) -> dict[str, Any] | None:
+    if fit.origin is None or fit.origin.name is None:
         return None
-    return {"name": part.growth.name, "parameters": part.growth.parameters}
+    return {"name": fit.origin.name, "parameters": fit.origin.parameters}
 
 
 def _plain(value: Any) -> Any:

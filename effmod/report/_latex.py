@@ -4,8 +4,8 @@ import re
 import unicodedata
 
 from effmod.report._context import Context
-from effmod.report._result import Result
 from effmod.report._tables import PrintedTable, tables
+from effmod.result._result import Result
 
 # Longer names wrap, in a column of fixed width.
 _LONG_NAME = 24

@@ -6,19 +6,15 @@ from importlib.resources import files
 from types import SimpleNamespace
 
 from effmod._version import __version__
-from effmod.data._errors import counted
-from effmod.inference.claims._presence import MAX_STEPPED
+from effmod.data._errors import counted, of_kind
+from effmod.inference._claims import MAX_STEPPED
+from effmod.inference.measures._measure import Measure
 from effmod.matching._matcher import MatchRecord
 from effmod.report import _format as fmt
 from effmod.report._context import Context
-from effmod.report._methods_of_test import (
-    calibration_sentences,
-    scores_sentence,
-    statistic_sentences,
-)
-from effmod.report._part import Growth
-from effmod.report._result import Result
-from effmod.report._scales import Scale
+from effmod.report._format import Scale
+from effmod.result._fit import TreeOrigin
+from effmod.result._result import Result
 
 _DISTANCES = {
     "mahalanobis": "Mahalanobis distance",
@@ -70,17 +66,17 @@ def _matching(matcher: MatchRecord) -> str:
 
 def _design(result: Result) -> Iterator[str]:
     noun = "pair" if result.all_pairs else "set"
-    sets, tested = counted(result.n_sets, f"matched {noun}"), result.test.n_sets
-    tree, growth = result.fits[0].tree, result.fits[0].growth
-    if tree is None or growth is None:
-        subgroups = counted(len(result.test.names), "subgroup")
+    sets, tested = counted(result.n_sets, f"matched {noun}"), result.deciding.n_sets
+    tree, origin = result.fits[0].tree, result.fits[0].origin
+    if tree is None or origin is None:
+        subgroups = counted(len(result.deciding.names), "subgroup")
         yield f"We tested {subgroups} in {sets}, taking the subgroups as given in advance."
         return
-    if result.analysis == "tree":
+    if result.method == "tree":
         yield (
             f"A tree of subgroups was grown on all {sets}, with at most "
-            f"{growth.parameters['max_leaves']} leaves of at least "
-            f"{counted(growth.parameters['min_sets_leaf'], noun)}, by "
+            f"{origin.parameters['max_leaves']} leaves of at least "
+            f"{counted(origin.parameters['min_sets_leaf'], noun)}, by "
             "effmod's own extension of conditional inference trees [@ctree]. At each node, the "
             "largest deviate over up to 19 cuts of each number, and all partitions of each factor, "
             "was tested as a submax statistic [@submax], combining the covariates by Šidák's "
@@ -95,58 +91,58 @@ def _design(result: Result) -> Iterator[str]:
             "sample splitting of Lee, Small and Dominici [@de_novo]."
         )
     else:
-        how = f"by the splitter {growth.splitter}" if growth.splitter else "at random"
+        how = f"by the splitter {origin.splitter}" if origin.splitter else "at random"
         yield (
             f"Following Lee, Small and Dominici [@de_novo], the {sets} were split {how} into "
             f"{result.n_sets - tested:,} to discover subgroups and {tested:,} to test them."
         )
-    ways = dict.fromkeys(_discovery(fit.growth, noun) for fit in result.fits if fit.growth)
+    ways = dict.fromkeys(_discovery(fit.origin, noun) for fit in result.fits if fit.origin)
     yield f"The subgroups were the leaves and inner nodes of {', or of '.join(ways)}."
-    if growth.n_candidates > 1:
-        yield f"Of the trees from {growth.n_candidates} discoverers, the largest was kept."
+    if origin.n_candidates > 1:
+        yield f"Of the trees from {origin.n_candidates} discoverers, the largest was kept."
     if not result.halves and not result.bare:
-        leaves, count = tree.n_leaves, len(result.test.names)
+        leaves, count = tree.n_leaves, len(result.deciding.names)
         yield f"The tree had {leaves} leaves, which gave {count} subgroups."
 
 
-def _discovery(growth: Growth, noun: str) -> str:
-    found = SimpleNamespace(**growth.parameters)
-    if growth.name is None:
+def _discovery(origin: TreeOrigin, noun: str) -> str:
+    found = SimpleNamespace(**origin.parameters)
+    if origin.name is None:
         return f"a tree fixed beforehand, so the discovery {noun}s went unused"
-    if growth.name not in ("CARTDiscoverer", "CausalTreeDiscoverer", "CATEDiscoverer"):
-        return f"a tree from {growth.name}"
+    if origin.name not in ("CARTDiscoverer", "CausalTreeDiscoverer", "CATEDiscoverer"):
+        return f"a tree from {origin.name}"
     target = f"treated-minus-control differences in the discovery {noun}s"
     target = f"the ranks of the {target}" if found.target == "rank" else f"the {target}"
-    if growth.source:
-        text = f"a tree distilled with EconML from a {growth.source} fitted to {target}"
+    if origin.source:
+        text = f"a tree distilled with EconML from a {origin.source} fitted to {target}"
     else:
-        is_cart = growth.name == "CARTDiscoverer"
+        is_cart = origin.name == "CARTDiscoverer"
         text = "a regression tree [@cart]" if is_cart else "an honest causal tree [@causal_tree]"
         text += f" grown on {target}"
     text += f", with at most {found.max_leaves} leaves of at least "
     text += counted(found.min_sets_leaf, noun)
     if found.min_leaves < found.max_leaves:
-        if growth.source:
+        if origin.source:
             share = fmt.percent(found.min_gain)
             text += f", pruned to splits that explain {share} of the estimated effects' variance"
         else:
             text += f", pruned by {found.cv}-fold cross-validation"
         if found.min_leaves > 1:
             text += f" to no fewer than {found.min_leaves} leaves"
-    if growth.inside:
-        text += f", inside a {growth.inside} that was fitted on the discovery {noun}s alone"
+    if origin.inside:
+        text += f", inside a {origin.inside} that was fitted on the discovery {noun}s alone"
     return text
 
 
 def _adjustment(result: Result) -> Iterator[str]:
-    part = result.parts[0]
-    if (how := part.matches.adjustment) is None:
-        if part.matches.inexact:
+    fit = result.reported[0]
+    if (how := fit.adjustment) is None:
+        if fit.inexact:
             yield "The matches were inexact, and the outcomes were not adjusted for that."
         return
     use = (
         "added to the controls' mean as the gap between the arms"
-        if part.test.measure.is_ratio
+        if fit.measure.is_ratio
         else "taken from the outcomes"
     )
     yield (
@@ -157,7 +153,7 @@ def _adjustment(result: Result) -> Iterator[str]:
         model = "ridge regression with splines and products, followed by gradient boosting"
         apart = (
             ""
-            if result.analysis == "tree"
+            if result.method == "tree"
             else " Trees used a model that saw no outcome of the "
             f"{'other half' if result.halves else 'held-out sets'}."
         )
@@ -167,31 +163,31 @@ def _adjustment(result: Result) -> Iterator[str]:
             "on the matched and the unmatched with the treatment as a feature, and cross-fitted "
             f"in five folds of whole sets.{apart}"
         )
-    if (before := part.test.unadjusted) is not None:
-        scale = Scale(part)
+    if (before := fit.unadjusted) is not None:
+        scale = Scale(fit)
         yield (
-            f"The overall {scale.name}{' in the first half' if part.half else ''} was "
+            f"The overall {fit.measure.name}{' in the first half' if fit.half else ''} was "
             f"{scale.with_interval(before)} before adjustment, and "
-            f"{scale.with_interval(part.overall)} after it."
+            f"{scale.with_interval(fit.overall)} after it."
         )
 
 
 def _analysis(result: Result) -> Iterator[str]:
     if result.bare:
         yield "No split was found, so no subgroup was tested."
-    elif result.analysis == "tree":
-        yield scores_sentence(result)
+    elif result.method == "tree":
+        yield _scores(result)
     else:
-        yield from statistic_sentences(result)
-        yield from calibration_sentences(result)
+        yield from _statistic(result)
+        yield from _calibration(result)
     if not result.bare:
         yield from _level(result)
         yield from _claims(result)
-    scale, gamma = Scale(result.parts[0]), result.settings.gamma
+    scale, gamma = Scale(result.reported[0]), result.settings.gamma
     at = f" at Γ = {fmt.exact(gamma)}" if gamma > 1 else ""
     yield (
-        f"Effects are {scale.about}. Their {scale.percent} confidence intervals invert each "
-        f"subgroup's own test{at}, and are not adjusted for multiplicity."
+        f"Effects are {result.deciding.measure.about}. Their {scale.percent} confidence "
+        f"intervals invert each subgroup's own test{at}, and are not adjusted for multiplicity."
     )
     if not result.bare:
         yield from _bias(result)
@@ -206,19 +202,19 @@ def _level(result: Result) -> Iterator[str]:
             f"{2 * repeats}, from the smallest, was doubled; this holds under any dependence. "
             "Subgroups are reported for the first split."
         )
-    each = f" ({fmt.exact(result.test.settings.alpha)} in each half)" if result.halves else ""
+    each = f" ({fmt.exact(result.deciding.settings.alpha)} in each half)" if result.halves else ""
     yield f"The level was {fmt.exact(result.settings.alpha)}{each}."
 
 
 def _claims(result: Result) -> Iterator[str]:
-    if any(part.test.comparisons for part in result.parts):
-        noun = "planned factor" if result.analysis == "submax" else "split"
+    if any(fit.splits.comparisons for fit in result.reported):
+        noun = "planned factor" if result.method == "submax" else "split"
         yield (
             f"The effects across each {noun} were contrasted by combining the two sides' limits "
             "[@mover], with the hidden biases opposed."
         )
         overall = "the overall test and that of its half" if result.halves else "the overall test"
-        if result.analysis == "tree":
+        if result.method == "tree":
             yield (
                 "A split's interval, and its bound under hidden bias, used the critical value of "
                 "its search."
@@ -229,7 +225,7 @@ def _claims(result: Result) -> Iterator[str]:
                 "step-down [@holm], weighted by the numbers of sets; the intervals are "
                 "simultaneous."
             )
-    stepped = not result.constant_effect and len(result.test.groups.family) <= MAX_STEPPED
+    stepped = not result.constant_effect and len(result.deciding.analysis.family) <= MAX_STEPPED
     how = "closed testing [@closed]" if stepped else "a critical value for all the subgroups"
     yield f"An effect in a subgroup was confirmed from its own sets, by {how}."
 
@@ -238,12 +234,7 @@ def _bias(result: Result) -> Iterator[str]:
     primary = "assumed no hidden bias (Γ = 1)"
     if result.settings.gamma > 1:
         primary = f"allowed for Γ = {fmt.exact(result.settings.gamma)}"
-    kind = result.test.measure.kind
-    separable = (
-        not result.all_pairs
-        and kind != "residual"
-        and not (kind == "binary" and result.constant_effect)
-    )
+    separable = not result.all_pairs and _tested(result).sharp_null
     yield (
         "Sensitivity to hidden bias was assessed by bounding the p-value when matched subjects' "
         "odds of treatment may differ by a factor of Γ [@sensitivity]"
@@ -257,3 +248,75 @@ def _bias(result: Result) -> Iterator[str]:
 def _software(result: Result) -> str:
     seed = "" if result.seed is None else f", with the random seed {result.seed}"
     return f"The analysis used effmod {__version__}{seed}."
+
+
+def _statistic(result: Result) -> Iterator[str]:
+    null = "no effect"
+    if result.constant_effect:
+        measure = result.deciding.measure
+        null = (
+            "a constant additive effect τ" if measure.sharp_null else f"a common {measure.name} τ"
+        )
+    greater, less = ("a larger", "a smaller")
+    if not result.constant_effect:
+        greater, less = ("a positive", "a negative")
+    against = {"greater": f"{greater} effect", "less": f"{less} effect"}
+    departure = against.get(result.settings.alternative, "a departure in either direction")
+    minimised = ", minimised over τ [@de_novo]" if result.constant_effect else ""
+    yield (
+        f"The null hypothesis of {null} was tested against {departure} in some subgroup "
+        "by the largest of the subgroups' standardised deviates (the submax method [@submax])"
+        f"{minimised}, referred to their "
+        "joint large-sample normal distribution."
+    )
+    yield _scores(result)
+
+
+def _calibration(result: Result) -> Iterator[str]:
+    if not result.constant_effect:
+        return
+    tests = [fit.analysis for fit in result.fits if len(fit.names)]
+    if of_kind(result.notes, "jump"):
+        yield (
+            "As ties made the deviates jump, the critical value was raised to allow for a common "
+            "effect inside the jump, which is effmod's own safeguard."
+        )
+    profiled = [test for test in tests if test.calibration == "profile"]
+    if profiled:
+        yield (
+            "The minimum was taken over all τ, and the critical value allowed for it. This profile "
+            "calibration is effmod's own large-sample extension of the published method, checked "
+            "by simulation."
+        )
+    if directed := sum(test.raised is not None for test in profiled):
+        where = "" if directed == len(profiled) else f" in {directed} of the halves"
+        yield (
+            f"In that overall test{where}, each subgroup was tested only in the direction seen in "
+            "the other half."
+        )
+    if len(profiled) == len(tests):
+        return
+    lead = "The minimum was"
+    if profiled:
+        others = len(tests) - len(profiled)
+        lead = f"In {others} of the halves that calibration did not apply, and the minimum was"
+    if ci_alpha := result.deciding.settings.ci_alpha:
+        yield (
+            f"{lead} taken over a {fmt.percent(1 - ci_alpha)} confidence interval for τ, with the "
+            f"critical value for a known τ and {fmt.exact(ci_alpha)} added to the p-value "
+            "[@nuisance]."
+        )
+    else:
+        yield f"{lead} taken over all τ, with the critical value for a known τ."
+
+
+def _tested(result: Result) -> Measure:
+    measure = result.deciding.measure
+    return measure if result.constant_effect else measure.for_no_effect()
+
+
+def _scores(result: Result) -> str:
+    if result.method == "tree" and result.deciding.measure.sharp_null:
+        return "A set's score was Huber's [@m], averaged over its treated-control couples."
+    cell = "cell (the sets that are in the same subgroups)" if result.method == "submax" else "leaf"
+    return _tested(result).method.format(cell=cell)

@@ -10,13 +10,14 @@ import pandas as pd
 
 from effmod.data._errors import InputError, check_choice
 from effmod.files._write import write_table, write_text
+from effmod.matching._matcher import MatchRecord
 from effmod.report._context import Context, checked_balance
-from effmod.report._finding import finding
 from effmod.report._html import as_fragment, as_page
 from effmod.report._json import as_json
 from effmod.report._latex import as_latex
-from effmod.report._result import result_of
 from effmod.report._text import as_text
+from effmod.report._words import finding
+from effmod.result._result import result_of
 
 
 class Summary:
@@ -87,7 +88,9 @@ class Summary:
         changes["notes"] = (*self._context.notes, *added)
         if balance is not None:
             changes["balance"] = checked_balance(balance)
-        if matcher is not None:
+        if isinstance(matcher, MatchRecord):
+            changes["matcher"] = matcher
+        elif matcher is not None:
             if not hasattr(matcher, "is_optimal_"):
                 raise InputError("matcher must be a fitted OptimalMatcher.")
             changes["matcher"] = matcher.__effmod_result__()
@@ -106,15 +109,15 @@ class Summary:
         result = self._result
 
         def stacked(name: str) -> pd.DataFrame:
-            parts = {part.half: getattr(part, name) for part in result.parts}
-            return pd.concat(parts, names=["half"]) if result.halves else parts[None]
+            fits = {fit.half: getattr(fit, name) for fit in result.reported}
+            return pd.concat(fits, names=["half"]) if result.halves else fits[None]
 
         found = {
             "subgroups": stacked("subgroups"),
             "scan": result.scan,
             "features": result.features if result.halves else None,
             "balance": self._context.balance,
-            "splits": stacked("splits"),
+            "splits": stacked("split_table"),
         }
         return {name: table.copy() for name, table in found.items() if table is not None}
 

@@ -6,14 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from effmod.discovery._tested_tree import TestedTree
-from effmod.inference.claims._table import shows_rates
 from effmod.report import _format as fmt
 from effmod.report import _words as words
 from effmod.report._context import Context
-from effmod.report._part import Part
-from effmod.report._result import Result
-from effmod.report._scales import Scale
+from effmod.report._format import Scale
+from effmod.result._fit import Fit
+from effmod.result._result import Result
 
 _WORDS = ("Verdict", "Has an effect", "Rejects")
 
@@ -42,12 +40,12 @@ class PrintedTable:
 def tables(result: Result, context: Context, *, blank: bool = False) -> list[PrintedTable]:
     """With `blank`, also those that have nothing to say because no tree had a split."""
     found = []
-    for part in result.parts:
-        last = part is result.parts[-1]
-        if blank or len(part.shown_splits):
-            found.append(_splits(part))
-        found.append(_subgroups(part, explained=last))
-    found += [_scales(part) for part in result.parts if shows_rates(part.test.analysis)]
+    for fit in result.reported:
+        last = fit is result.reported[-1]
+        if blank or len(fit.shown_splits):
+            found.append(_splits(fit))
+        found.append(_subgroups(fit, explained=last))
+    found += [_scales(fit) for fit in result.reported if fit.measure.rate_weights]
     if blank or not result.bare:
         found.append(_scan(result))
     if result.halves and (blank or len(result.features)):
@@ -57,30 +55,29 @@ def tables(result: Result, context: Context, *, blank: bool = False) -> list[Pri
     return found
 
 
-def _of_half(part: Part, caption: str) -> str:
-    if not part.half:
+def _of_half(fit: Fit, caption: str) -> str:
+    if not fit.half:
         return caption
-    test = part.test
-    p = fmt.p_equals(test.verdict.pvalue, test.settings.alpha, test.verdict.reject, test.gamma)
-    return f"{caption}, tested on half {part.half} ({p}; level {fmt.exact(test.settings.alpha)})"
+    p = fmt.p_equals(fit.test.pvalue, fit.settings.alpha, fit.test.reject, fit.gamma)
+    return f"{caption}, tested on half {fit.half} ({p}; level {fmt.exact(fit.settings.alpha)})"
 
 
-def _split_labels(part: Part) -> list[str]:
+def _split_labels(fit: Fit) -> list[str]:
     """The second side against the first, and where that is."""
-    labels, nodes = [], part.outline
-    for k in part.shown_splits.index:
-        first, second = (nodes.loc[row + 1] for row in part.test.comparisons[k][1:])
+    labels, nodes = [], fit.outline
+    for k in fit.shown_splits.index:
+        first, second = (nodes.loc[node] for node in fit.sides(k))
         within = f", within {nodes['subgroup'][first['parent']]}" if first["depth"] > 1 else ""
         labels.append(fmt.printable(f"{second['label']} against {first['label']}{within}"))
     return labels
 
 
-def _splits(part: Part) -> PrintedTable:
-    table, scale, settings = part.shown_splits, Scale(part), part.test.settings
-    noun = "contrast" if part.tree is None else "split"
+def _splits(fit: Fit) -> PrintedTable:
+    table, scale, settings = fit.shown_splits, Scale(fit), fit.settings
+    noun = "contrast" if fit.tree is None else "split"
     passes = table["pvalue"] <= settings.alpha
     columns = {
-        noun.capitalize(): _split_labels(part),
+        noun.capitalize(): _split_labels(fit),
         "Ratio" if scale.is_ratio else "Difference": list(map(scale.number, table["estimate"])),
         f"{scale.percent} interval": list(map(scale.interval, table["ci_low"], table["ci_high"])),
         "p": [
@@ -92,7 +89,7 @@ def _splits(part: Part) -> PrintedTable:
             for value, ok in zip(table["sensitivity_value"], table["confirmed"], strict=True)
         ],
     }
-    searched = "the search" if isinstance(part.test, TestedTree) else f"all the {noun}s"
+    searched = "the search" if fit.root else f"all the {noun}s"
     notes = [f"Intervals and p-values allow for {searched}."]
     if (passes & ~table["confirmed"]).any():
         notes.append(
@@ -106,25 +103,25 @@ def _splits(part: Part) -> PrintedTable:
             f"A confirmed {noun}'s interval can just hold {scale.none:g}, as intervals ask "
             "more than the test does."
         )
-    return PrintedTable("splits", _of_half(part, "Where the effect differs"), columns, notes=notes)
+    return PrintedTable("splits", _of_half(fit, "Where the effect differs"), columns, notes=notes)
 
 
-def _subgroups(part: Part, *, explained: bool) -> PrintedTable:
-    rows, scale, gamma = part.rows, Scale(part), part.test.gamma
+def _subgroups(fit: Fit, *, explained: bool) -> PrintedTable:
+    rows, scale, gamma = fit.rows, Scale(fit), fit.gamma
     columns = {
         "Subgroup": [fmt.printable(label) for label in rows["label"]],
         "Sets": [f"{n:,.0f}" for n in rows["n_sets"]],
-        scale.heading: list(map(scale.number, rows["estimate"])),
+        fit.measure.heading: list(map(scale.number, rows["estimate"])),
         f"{scale.percent} interval": [
             scale.interval(row.ci_low, row.ci_high) if row.n_sets else fmt.MISSING
             for row in rows.itertuples()
         ],
-        "Has an effect": [words.verdict(row, part) for row in rows.itertuples()],
+        "Has an effect": [words.verdict(row, fit) for row in rows.itertuples()],
         "Up to Γ": [fmt.sensitivity(value, [gamma]) for value in rows["up_to"]],
     }
-    notes = words.folded(part)
+    notes = words.folded(fit)
     if explained:
-        about = f"Effects are {scale.about}. Each interval is for its own subgroup"
+        about = f"Effects are {fit.measure.about}. Each interval is for its own subgroup"
         about += "; the verdicts allow for all the subgroups." if len(rows) > 1 else "."
         if gamma > 1:
             about += f" Intervals allow for Γ = {fmt.exact(gamma)}; estimates assume no bias."
@@ -140,39 +137,39 @@ def _subgroups(part: Part, *, explained: bool) -> PrintedTable:
             f"An interval can hold {scale.none:g} where an effect is confirmed: the test is of no "
             "effect in anyone."
         )
-    held_out = part.growth is not None and not part.half and not isinstance(part.test, TestedTree)
-    caption = _of_half(part, "Subgroups, on the held-out sets" if held_out else "Subgroups")
+    held_out = fit.origin is not None and not fit.half and not fit.root
+    caption = _of_half(fit, "Subgroups, on the held-out sets" if held_out else "Subgroups")
     return PrintedTable("subgroups", caption, columns, rows["depth"].tolist(), notes)
 
 
-def _scales(part: Part) -> PrintedTable:
+def _scales(fit: Fit) -> PrintedTable:
     """A 0/1 outcome on the additive and the multiplicative scale, as Knol and VanderWeele ask."""
-    rows, other, gamma = part.rows, part.other_scale, part.test.gamma
+    rows, other, gamma = fit.rows, fit.other_scale, fit.gamma
     assert other is not None
-    splits, blanks = part.shown_splits.index.tolist(), [""] * len(part.shown_splits)
-    columns = {"Subgroup": [*map(fmt.printable, rows["label"]), *_split_labels(part)]}
+    splits, blanks = fit.shown_splits.index.tolist(), [""] * len(fit.shown_splits)
+    columns = {"Subgroup": [*map(fmt.printable, rows["label"]), *_split_labels(fit)]}
     for arm in ("treated", "control"):
         rates = rows.get(f"{arm}_rate", pd.Series(np.nan, rows.index))
         columns[arm.capitalize()] = [*(fmt.number(rate, 3) for rate in rates), *blanks]
-    for one in sorted((part, other), key=lambda one: one.test.measure.is_ratio):
-        effects = [one.test.effect(node - 1 if node else None, gamma) for node in rows.index]
-        contrasts = one.test.splits.estimates(gamma, splits)
+    for one in sorted((fit, other), key=lambda one: one.measure.is_ratio):
+        effects = [one.effect(node) for node in rows.index]
+        contrasts = one.splits.estimates(gamma, splits)
         scale = Scale(one)
-        columns[scale.heading] = [
+        columns[one.measure.heading] = [
             *(
                 scale.with_interval(effect) if effect["n_sets"] else fmt.MISSING
                 for effect in effects
             ),
             *map(scale.with_interval, contrasts.to_dict("records")),
         ]
-    notes = ["The rates are not adjusted."] if part.matches.adjustment else []
+    notes = ["The rates are not adjusted."] if fit.adjustment else []
     if splits:
         notes.append(
             "A row that sets one subgroup against another has the difference of the differences, "
             "and the ratio of the ratios."
         )
     caption = (
-        f"Both scales{f' in half {part.half}' if part.half else ''}, with {Scale(part).percent} "
+        f"Both scales{f' in half {fit.half}' if fit.half else ''}, with {Scale(fit).percent} "
         "intervals"
     )
     return PrintedTable("subgroups", caption, columns, [*rows["depth"], *[0] * len(splits)], notes)

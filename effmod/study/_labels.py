@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from effmod.data._columns import set_codes
-from effmod.data._errors import InputError, counted, some
+from effmod.data._errors import InputError, Note, counted, some
 from effmod.data._names import folded, is_kept_flag, is_partner, is_set_label, is_weight
 from effmod.data._types import Bools, Ints
 from effmod.study._links import has_neighbours, partner_sets, psmatch2_sets
@@ -68,13 +68,14 @@ def set_labels(
     unmatched = set_codes(labels)[0] < 0
     if unmatched.any():
         kind = "matched set" if asked.strata is None else "stratum"
-        notes.append(f"Left out {counted(int(unmatched.sum()), 'row')} with no {kind}.")
+        text = f"Left out {counted(int(unmatched.sum()), 'row')} with no {kind}."
+        notes.append(Note(text, "unmatched" if asked.strata is None else "left_out"))
     others = [name for name in table.columns if name not in roles and name not in covariates]
     for name in [*filter(is_kept_flag, others), *filter(is_weight, others)]:
         pruned = _zeros(table[name]) & ~unmatched
         if pruned.any() and not asked.just_matched:
             rows = counted(int(pruned.sum()), "row")
-            notes.append(f"Left out {rows} that {name!r} marks as unmatched.")
+            notes.append(Note(f"Left out {rows} that {name!r} marks as unmatched.", "left_out"))
             labels, unmatched = labels.mask(pruned), unmatched | pruned
     return labels
 

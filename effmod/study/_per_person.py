@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from effmod.data._columns import set_codes, value_codes
-from effmod.data._errors import InputError, counted, some
+from effmod.data._errors import InputError, Note, counted, of_kind, some
 from effmod.data._names import FILE_ROW
 from effmod.data._sets import MAX_SET_SIZE, count_members
 from effmod.data._types import Bools, Floats, Ints
@@ -85,10 +85,11 @@ def _usable_rows(
         notes.append(f"In {arm.name!r}, {arm[treated].iloc[0]!r} was taken as treated.")
     known = arm.notna().to_numpy()
     if (elsewhere := keep & known & ~treated & ~controls).any():
-        notes.append(
+        text = (
             f"Left out {counted(int(elsewhere.sum()), 'row')} in other arms of {arm.name!r}: "
             f"{some(sorted(id_text(arm[elsewhere]).dropna().unique()))}."
         )
+        notes.append(Note(text, "left_out"))
     keep &= ~elsewhere
     for name in having("matched set", roles) + having("strata", roles):
         assert sets is not None
@@ -106,7 +107,7 @@ def _usable_rows(
         keep &= ~broken_sets(sets, set_names, treated, keep, lost, asked, notes)
     rows = np.flatnonzero(keep)
     if treated[rows].all() or not treated[rows].any():
-        left = " ".join(note for note in notes if note.startswith("Left out"))
+        left = " ".join(of_kind(notes, "unmatched", "left_out"))
         raise InputError(
             f"The study needs treated people and controls, but {arm.name!r} gives "
             f"{treated[rows].sum():,} treated in {counted(len(rows), 'usable row')}. {left}".strip()
@@ -126,7 +127,8 @@ def _with_cut_sets(
     notes, n_given = list(study.notes), len(np.unique(groups))
     if people is not None:
         groups, first = merged(groups, people)
-        notes.append(f"Left out {counted(int((~first).sum()), 'row')} repeating a reused person.")
+        repeats = counted(int((~first).sum()), "row")
+        notes.append(Note(f"Left out {repeats} repeating a reused person.", "left_out"))
         parts = {name: getattr(study, name) for name in ("X", "y", "event", "treatment", "rows")}
         study = replace(study, **{k: v[first] for k, v in parts.items() if v is not None})
         groups = groups[first]
@@ -152,7 +154,8 @@ def _with_cut_sets(
         how = "any sets that share a person were joined, which gave"
     else:
         how = f"joining the {n_given:,} sets where they share a person gave"
-    notes.append(f"Estimates describe the treated: {how} {n_sets}, cut without the outcomes.")
+    text = f"Estimates describe the treated: {how} {n_sets}, cut without the outcomes."
+    notes.append(Note(text, "estimand"))
     if n_blocks > n_groups:
         notes.append(f"The covariates first divided them into {n_blocks:,} closer blocks.")
     if ids is None and n_twins:

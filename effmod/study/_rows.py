@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from effmod.data._columns import treatment_flags, two_arms
-from effmod.data._errors import InputError, counted, some
+from effmod.data._errors import InputError, Note, counted, some
 from effmod.data._names import located
 from effmod.data._types import Bools, Ints
 from effmod.study._study import Request
@@ -33,7 +33,7 @@ def missing_rows(gaps: dict[str, Bools], index: pd.Index, drop: bool, notes: lis
                 "(in Python, prepare_study(..., drop_missing=True))."
             )
         if (where & ~lost).any():
-            notes.append(f"Left out {rows} in which the {problem}.")
+            notes.append(Note(f"Left out {rows} in which the {problem}.", "left_out"))
         lost |= where
     return lost
 
@@ -62,10 +62,11 @@ def broken_sets(
         size = counted(int(rows.sum()), "more row" if lost.any() else "row")
         if asked.strata is not None:
             what, size = n_strata(n), f"{size}, {(rows & treated).sum():,} treated"
-        notes.append(
+        text = (
             f"Left out {what} with no treated or no control member ({size}): "
             f"{some(labels[broken])}."
         )
+        notes.append(Note(text, "left_out"))
     return rows
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from effmod.data._columns import outcome_values, value_codes
-from effmod.data._errors import InputError, some
+from effmod.data._errors import InputError, Note, some
 from effmod.data._names import (
     ROW_NAMES,
     SET_COLUMN,
@@ -106,7 +106,9 @@ def _default_covariates(
         f"Covariates used: {some(used, limit=len(used)) or 'none'}. Each must have been measured "
         "before treatment; choose others with --covariates (in Python, covariates=[...])."
     )
-    notes.append(note + (f" Skipped: {', '.join(skipped)}." if skipped else ""))
+    why = [Note(f"Skipped: {', '.join(skipped)}.", "skipped_columns")] if skipped else []
+    # With no column left, the reasons are what the error must give.
+    notes += [" ".join([note, *why])] if used else [note, *why]
     return Chosen(used, used, ids)
 
 

@@ -55,7 +55,9 @@ def test_pruning_path_is_scikit_learns(seed):
     rng = np.random.default_rng(seed)
     X, y = rng.normal(size=(200, 3)).round(3), rng.normal(size=200)
     columns = [bin_column(f"x{j}", X[:, j], 5) for j in range(3)]
-    grown = _grow.grow(columns, y, np.ones(200, int), 0, _grow.Limits(1, 16, 5), None)
+    grown = _grow.grow(
+        columns, y, np.ones(200, int), 0, None, min_leaves=1, max_leaves=16, min_sets_leaf=5
+    )
     theirs = DecisionTreeRegressor(max_leaf_nodes=16, min_samples_leaf=5)
     expected = theirs.cost_complexity_pruning_path(X, y).ccp_alphas[1:]
     costs = collapse_costs(grown.nodes[-1], grown.gains[-1])

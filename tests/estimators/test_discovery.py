@@ -22,11 +22,13 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from effmod import (
     CARTDiscoverer,
     CausalTreeDiscoverer,
+    CrossFitDiscovery,
     FactorSubgroups,
     InputError,
     SubgroupDiscovery,
     SubgroupTree,
     SubmaxTest,
+    SubmaxTree,
 )
 from tests.discovery.cases import pairs, people
 from tests.studies import study
@@ -292,3 +294,32 @@ def test_a_search_over_a_pipeline_scores_the_same_with_routing_on():
         routed = fit(X, y, searched()).discoverer_.cv_results_["mean_test_score"]
     assert np.isfinite(routed).all()
     np.testing.assert_array_equal(routed, expected)
+
+
+@pytest.mark.parametrize("kind", [SubgroupDiscovery, CrossFitDiscovery])
+def test_effect_and_horizon_are_passed_to_the_test(kind):
+    rng = np.random.default_rng(0)
+    X, time = rng.integers(2, size=(400, 2)), rng.exponential(size=(400, 2))
+    measure, event = {"effect": "restricted_mean", "horizon": 1.5}, time < 2
+    nested = kind(test=SubmaxTest(**measure), random_state=0).fit(X, time, event=event)
+    for test in (SubmaxTest(), SubmaxTest(**measure)):
+        direct = kind(test=test, random_state=0, **measure).fit(X, time, event=event)
+        assert direct.summary().to_json() == nested.summary().to_json()
+    assert kind(effect="ratio", random_state=0).fit(X, time).effect_ == "ratio"
+    for name, other in (("effect", "hazard_ratio"), ("horizon", 1)):
+        with pytest.raises(InputError, match=f"but the test has {name}="):
+            kind(test=SubmaxTest(**measure | {name: other}), **measure).fit(X, time, event=event)
+    with pytest.raises(InputError, match="scores belong to"):
+        kind(test=SubmaxTest(scores="huber"), effect="ratio").fit(X, time)
+
+
+def test_the_trees_give_the_overall_effect_even_with_no_split():
+    rng = np.random.default_rng(0)
+    X, y = rng.integers(2, size=(400, 2)), rng.normal(1, size=400)
+    tree = SubmaxTree(effect="difference").fit(X, y)
+    assert tree.tree_.n_leaves == 1
+    assert tree.overall_effect()["estimate"] == pytest.approx(y.mean())
+    assert tree.overall_effect(2)["ci_low"] < tree.overall_effect()["ci_low"] < y.mean()
+    found = SubgroupDiscovery(effect="difference", random_state=0).fit(X, y)
+    assert found.overall_effect()["estimate"] == pytest.approx(y[found.holdout_index_].mean())
+    assert not hasattr(CrossFitDiscovery(), "overall_effect")

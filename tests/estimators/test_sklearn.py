@@ -85,8 +85,7 @@ ESTIMATORS = [
     ParityMatcher(),
 ]
 
-NOT_SUBGROUPS = ("X must hold 0/1 subgroup columns", "must hold only 0 and 1")
-NOT_A_TREATMENT = ("the second argument must be a binary treatment", "The treatment")
+NOT_SUBGROUPS, NOT_A_TREATMENT = "must hold only 0 and 1", "The treatment"
 REFUSED_BY_BOTH = [
     "check_dict_unchanged",
     "check_dont_overwrite_parameters",
@@ -104,8 +103,9 @@ REFUSED_BY_BOTH = [
     "check_positive_only_tag_during_fit",
     "check_readonly_memmap_input",
 ]
-# For each check that must fail: the reason, and the words of the error that prove it.
-EXPECTED_FAILURES = {
+# The checks whose made-up data must be refused, with the words of the refusal. The subclasses above
+# pass the same checks on data that is valid.
+REFUSALS = {
     SubmaxTest: dict.fromkeys(
         [
             *REFUSED_BY_BOTH,
@@ -127,7 +127,7 @@ EXPECTED_FAILURES = {
 }
 if sklearn.__version__.startswith(("1.6.", "1.7.")):
     # This check's y had only two values then.
-    del EXPECTED_FAILURES[OptimalMatcher]["check_n_features_in_after_fitting"]
+    del REFUSALS[OptimalMatcher]["check_n_features_in_after_fitting"]
 
 TRANSFORMER_CHECKS = [
     estimator_checks.check_get_feature_names_out_error,
@@ -142,14 +142,11 @@ TRANSFORMER_CHECKS = [
 
 
 def run(estimator, name, check):
-    expected = EXPECTED_FAILURES.get(type(estimator), {}).get(name)
-    if expected is None:
+    if (words := REFUSALS.get(type(estimator), {}).get(name)) is None:
         return check()
-    reason, words = expected
     with pytest.raises((InputError, AssertionError)) as failure:
         check()
     assert words in f"{failure.value} {failure.value.__cause__}"
-    pytest.xfail(reason)
 
 
 @estimator_checks.parametrize_with_checks(ESTIMATORS)

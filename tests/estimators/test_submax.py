@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal, norm
 from sklearn.exceptions import NotFittedError
 
 from effmod import EffmodWarning, InputError, MScores, SmallSubgroupWarning, SubmaxTest
-from effmod.inference.search._subgroups import Subgroups
+from effmod.data._subgroups import Subgroups
 from tests.inference import plain
 from tests.studies import study
 

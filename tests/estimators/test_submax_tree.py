@@ -12,7 +12,7 @@ from scipy.stats import binom, norm
 from benchmarks._designs import BIAS, MEASURES
 from effmod import InputError, SubgroupDiscovery, SubmaxTest, SubmaxTree
 from effmod.inference.normal._cuts import MaxOfCuts
-from effmod.report._result import result_of
+from effmod.result._result import result_of
 from effmod.simulation import make_design
 from tests.discovery.cases import pairs, people
 
@@ -82,7 +82,7 @@ def test_many_levels_or_cuts_are_no_likelier_to_be_picked():
         )
         picked.append(
             result_of(SubmaxTree().fit(X, rng.normal(size=600)))
-            .test.root.best(1)
+            .deciding.root.best(1)
             .binned.column.name
         )
     rivals = max(picked.count("cuts"), picked.count("levels"))

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from effmod.report import _format as fmt
-from effmod.report._finding import amplification
-from effmod.report._result import bracket
+from effmod.report._words import amplification
+from effmod.result._result import bracket
 
 SENSITIVITY_VALUES = st.integers(10_001, 20_000) | st.integers(10_001, 10**10)
 
@@ -66,7 +66,7 @@ def test_the_default_gammas_bracket_the_sensitivity_value(ticks):
 )
 def test_an_interval_keeps_its_width_and_its_side_of_zero(low, high):
     decimals = fmt.decimals_for([low], [high], [low])
-    first, last = map(float, fmt.interval(low, high, decimals).split(" to "))
+    first, last = (float(fmt.number(end, decimals)) for end in (low, high))
     assert last - first == pytest.approx(high - low, rel=0.1, abs=0)
     assert first * low > 0
     assert last * high > 0

@@ -18,8 +18,8 @@ from effmod import (
     SubgroupDiscovery,
     SubmaxTest,
 )
+from effmod.report._html import to_repeat
 from effmod.report._methods import methods
-from effmod.report._repeat import to_repeat
 from tests.report.fits import (
     COVARIATES,
     EVENTS,

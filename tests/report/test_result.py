@@ -12,7 +12,7 @@ from effmod import (
     SubgroupDiscovery,
     SubmaxTest,
 )
-from effmod.inference.search._analysis import Analysis
+from effmod.inference._analysis import Analysis
 from tests.report.fits import COVARIATES, GROUPS, MODIFIED
 
 TEST = {"null": "no_effect", "alternative": "less", "gamma": 3, "alpha": 0.5, "scores__trim": 1}

@@ -19,8 +19,8 @@ from effmod import (
     amplify,
 )
 from effmod.report import Summary
-from effmod.report._result import Result, result_of
 from effmod.report._text import columns_of
+from effmod.result._result import Result, result_of
 from tests.report.fits import GROUPS, MODIFIED, NAMES, NOISE, OLD, fit, flat, matching, summary
 
 TESTED = [name for name in NAMES if not name.startswith("bare")]
@@ -102,7 +102,7 @@ def test_statuses_follow_the_subgroup_table(name):
 def test_nothing_is_confirmed_unless_the_overall_test_rejects():
     half = fit("repeated").halves_[0]
     assert half.subgroup_table()["reject_familywise"].any()
-    assert set(replace(result_of(half).parts[0], supported=False).subgroups["status"]) <= {
+    assert set(replace(result_of(half).reported[0], supported=False).subgroups["status"]) <= {
         "unconfirmed",
         "no_evidence",
     }

@@ -7,17 +7,25 @@ import numpy as np
 from scipy import optimize, special
 
 from effmod.data._types import Floats
-from effmod.inference.normal._max_normal import MaxNormal
 
 # Beyond this, Hunter's bound is all but exact; with neighbours closer than this, it has to do.
 _FAR, _NARROWEST = 6.0, 0.04
 
 
-class MaxOfCuts(MaxNormal):
+class MaxOfCuts:
     """The best cut of one covariate, when the best of `n_covariates` is taken by Šidák's bound.
 
     An ordered covariate gives `chains`: for each order, the share of the information that lies
     before each cut. A factor gives its number of `levels`, and every partition is allowed for.
+
+    The deviates of ordered cuts are a standardised Brownian bridge: neighbours with the shares s
+    and t correlate by √(s(1 - t) / (t(1 - s))). With p the tail of their largest, that of the
+    best covariate is 1 - (1 - p)^n_covariates.
+
+    References
+    ----------
+    Miller and Siegmund, "Maximally selected chi square statistics".
+    Hunter, "An upper bound for the probability of a union".
     """
 
     def __init__(self, chains: list[Floats], levels: int = 0, n_covariates: int = 1) -> None:

@@ -10,7 +10,7 @@ from scipy import optimize, special
 
 from effmod.data._types import Bools, Floats, Ints
 from effmod.inference.normal._family import Family, family_of
-from effmod.inference.normal._nested import NestedTail
+from effmod.inference.normal._nested import nested_tail
 from effmod.inference.normal._overlapping import OverlappingTail
 
 Tail = Callable[[float], float]
@@ -154,7 +154,7 @@ def _normal_tail(c: float) -> float:
 def _block_tail(block: Family, variances: Floats) -> Tail:
     if block.children is None:
         return OverlappingTail(block.factor(variances), mirrored=False)
-    return NestedTail(block.children, block.own_variances(variances).tolist())
+    return nested_tail(block.children, block.own_variances(variances).tolist())
 
 
 def _any_of(tails: list[Tail], n_alone: int, c: float) -> float:

@@ -7,8 +7,8 @@ exceedances are tracked, so small probabilities keep their relative accuracy.
 """
 
 import math
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -50,48 +50,51 @@ class _Rule(NamedTuple):
     span_weights: Floats
 
 
-class NestedTail:
+def nested_tail(
+    children: Sequence[Sequence[int]], own_variances: Sequence[float]
+) -> Callable[[float], float]:
     """P(largest deviate > c) for one tree of subgroups.
 
     Nodes come before their parents, the root last. `own_variances` has, for each node, the
     variance of the cells that are in none of its children.
     """
+    unions: list[_Union] = []
+    built: list[tuple[float, int]] = []
+    for below, own in zip(children, own_variances, strict=True):
+        if not below:
+            built.append((own, _LEAF))
+            continue
+        parts = [built[child] for child in below]
+        variance, part = (own, _CELL) if own > 0 else parts.pop(0)
+        for step, (added, other) in enumerate(parts):
+            total = variance + added
+            cos, sin = (max(math.sqrt(v / total), 1e-100) for v in (variance, added))
+            first_tested = step == 0 and part != _CELL
+            last = step == len(parts) - 1
+            unions.append(_Union(part, other, cos, sin, first_tested, last))
+            variance, part = total, len(unions) - 1
+        built.append((variance, part))
+    return partial(_tail, unions)
 
-    def __init__(self, children: Sequence[Sequence[int]], own_variances: Sequence[float]) -> None:
-        self._unions: list[_Union] = []
-        built: list[tuple[float, int]] = []
-        for below, own in zip(children, own_variances, strict=True):
-            if not below:
-                built.append((own, _LEAF))
-                continue
-            parts = [built[child] for child in below]
-            variance, part = (own, _CELL) if own > 0 else parts.pop(0)
-            for step, (added, other) in enumerate(parts):
-                total = variance + added
-                cos, sin = (max(math.sqrt(v / total), 1e-100) for v in (variance, added))
-                first_tested = step == 0 and part != _CELL
-                last = step == len(parts) - 1
-                self._unions.append(_Union(part, other, cos, sin, first_tested, last))
-                variance, part = total, len(self._unions) - 1
-            built.append((variance, part))
 
-    def __call__(self, c: float) -> float:
-        tier = next(i for i, (limit, _) in enumerate(_RESOLUTIONS) if c <= limit)
-        tail = self._at_resolution(c, tier)
-        # Fade into the next resolution, so that the result is continuous in c.
-        fade = 10 * (c - _RESOLUTIONS[tier][0]) + 1
-        return tail + fade * (self._at_resolution(c, tier + 1) - tail) if fade > 0 else tail
+def _tail(unions: list[_Union], c: float) -> float:
+    tier = next(i for i, (limit, _) in enumerate(_RESOLUTIONS) if c <= limit)
+    tail = _at_resolution(unions, c, tier)
+    # Fade into the next resolution, so that the result is continuous in c.
+    fade = 10 * (c - _RESOLUTIONS[tier][0]) + 1
+    return tail + fade * (_at_resolution(unions, c, tier + 1) - tail) if fade > 0 else tail
 
-    def _at_resolution(self, c: float, tier: int) -> float:
-        size = _RESOLUTIONS[tier][1]
-        rule = _rule(size if len(self._unions) <= _SMALL_TREE else size * 3 // 2)
-        tail = special.ndtr(-c) + _Pass(c, rule, exceeding=True).integrate(self._unions)
-        # Close to 1 the quadrature error would swamp the complement, so compute that instead.
-        fade = min(100 * (tail - 0.98), 1.0)
-        if fade <= 0:
-            return tail
-        below = max(_Pass(c, rule, exceeding=False).integrate(self._unions) - _NOISE, 0.0)
-        return (1 - fade) * tail + fade * (1 - below)
+
+def _at_resolution(unions: list[_Union], c: float, tier: int) -> float:
+    size = _RESOLUTIONS[tier][1]
+    rule = _rule(size if len(unions) <= _SMALL_TREE else size * 3 // 2)
+    tail = special.ndtr(-c) + _Pass(c, rule, exceeding=True).integrate(unions)
+    # Close to 1 the quadrature error would swamp the complement, so compute that instead.
+    fade = min(100 * (tail - 0.98), 1.0)
+    if fade <= 0:
+        return tail
+    below = max(_Pass(c, rule, exceeding=False).integrate(unions) - _NOISE, 0.0)
+    return (1 - fade) * tail + fade * (1 - below)
 
 
 class _Pass:

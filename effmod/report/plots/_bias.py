@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from effmod.data._errors import InputError
-from effmod.inference.effects._amplify import amplify
-from effmod.inference.search._settings import checked_gamma
+from effmod.inference._decision import amplify, checked_gamma
 from effmod.report import _format as fmt
-from effmod.report._finding import amplification, shown_sensitivity
-from effmod.report._result import Result, bracket, chosen_gammas, result_of
+from effmod.report._words import amplification, shown_sensitivity
 from effmod.report.plots._canvas import GREY, INK, PLAIN, SIZE, STRONG, TINT, Canvas, padded
+from effmod.result._result import Result, bracket, chosen_gammas, result_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

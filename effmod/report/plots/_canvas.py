@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from effmod.data._errors import InputError
-from effmod.report._result import Result, result_of
 from effmod.report._text import columns_of, wrap
+from effmod.result._result import Result, result_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

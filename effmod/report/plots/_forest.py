@@ -6,8 +6,7 @@ import numpy as np
 
 from effmod.report import _format as fmt
 from effmod.report import _words as words
-from effmod.report._part import Part
-from effmod.report._scales import Scale
+from effmod.report._format import Scale
 from effmod.report.plots._canvas import (
     GREY,
     INK,
@@ -20,6 +19,7 @@ from effmod.report.plots._canvas import (
     inches,
     one_family,
 )
+from effmod.result._fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,15 +46,15 @@ def plot_forest(model: Any, *, full: bool = False, ax: "Axes | None" = None) -> 
     >>> plot_forest(test).get_xlabel()
     'Effect, with 95% interval'
     """
-    return draw_forest(Canvas(ax), one_family(model, full=full).parts[0])
+    return draw_forest(Canvas(ax), one_family(model, full=full).fits[0])
 
 
-def draw_forest(canvas: Canvas, part: Part) -> "Axes":
-    table, scale, gamma = part.rows, Scale(part), part.test.gamma
+def draw_forest(canvas: Canvas, fit: Fit) -> "Axes":
+    table, scale, gamma = fit.rows, Scale(fit), fit.gamma
     rows, records = Rows(table["label"], table["depth"]), table.to_dict("records")
     figures = [scale.with_interval(r) if r["n_sets"] else "no sets" for r in records]
     values = [fmt.sensitivity(value, [gamma]) for value in table["up_to"]]
-    second, heading, folded = inches(figures, bold=True) + 0.3, "Effect up to Γ", words.folded(part)
+    second, heading, folded = inches(figures, bold=True) + 0.3, "Effect up to Γ", words.folded(fit)
     ax = canvas.axes(
         rows.width + 2.8 + second + inches([heading]), rows.height + 0.85 + LINE * len(folded)
     )
@@ -62,7 +62,7 @@ def draw_forest(canvas: Canvas, part: Part) -> "Axes":
     ends = table.loc[table["n_sets"] > 0, ["estimate", "ci_low", "ci_high"]].to_numpy(float)
     limits = effect_axis(ax, [scale.none, *ends.ravel()], scale.is_ratio)
     ax.axvline(scale.none, color=INK, linewidth=0.6, label="_none")
-    if limits[0] < (overall := part.overall["estimate"]) < limits[1]:
+    if limits[0] < (overall := fit.overall["estimate"]) < limits[1]:
         ax.axvline(overall, color=GREY, linestyle="--", linewidth=0.9, label="_reference")
     for y, row in zip(rows.y, table.itertuples(), strict=True):
         if not row.n_sets:
@@ -81,7 +81,7 @@ def draw_forest(canvas: Canvas, part: Part) -> "Axes":
     rows.column(ax, second, heading, values)
     at = f" at Γ = {fmt.exact(gamma)}" if gamma > 1 else ""
     ax.set_xlabel(
-        "\n".join([f"{scale.heading}, with {scale.percent} interval{at}", *folded]),
+        "\n".join([f"{fit.measure.heading}, with {scale.percent} interval{at}", *folded]),
         size=SIZE,
         usetex=False,
     )

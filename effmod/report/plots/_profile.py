@@ -6,11 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from effmod.data._types import Floats
-from effmod.discovery._tested_tree import TestedTree
 from effmod.report import _format as fmt
-from effmod.report._part import Part
-from effmod.report._result import Result, bracket, chosen_gammas
-from effmod.report._scales import Scale
 from effmod.report.plots._bias import legend
 from effmod.report.plots._candidates import draw_candidates
 from effmod.report.plots._canvas import (
@@ -24,6 +20,8 @@ from effmod.report.plots._canvas import (
     one_family,
     padded,
 )
+from effmod.result._fit import Fit
+from effmod.result._result import Result, bracket, chosen_gammas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,22 +57,21 @@ def plot_profile(model: Any, gammas: Any = None, *, ax: "Axes | None" = None) ->
     """
     result = one_family(model)
     chosen = None if gammas is None else chosen_gammas(gammas)
-    return draw_profile(Canvas(ax), result, result.parts[0], chosen)
+    return draw_profile(Canvas(ax), result, result.reported[0], chosen)
 
 
 def draw_profile(
-    canvas: Canvas, result: Result, part: Part, gammas: list[float] | None = None
+    canvas: Canvas, result: Result, fit: Fit, gammas: list[float] | None = None
 ) -> "Axes":
-    test = part.test
-    if isinstance(test, TestedTree):
-        return draw_candidates(canvas, test, gammas or [test.gamma])
-    if not len(test.names):
+    if fit.root:
+        return draw_candidates(canvas, fit.root, fit.settings.alpha, gammas or [fit.gamma])
+    if not len(fit.names):
         return canvas.message("The tree has no split, so there are no deviates to draw.")
     gammas = gammas or bracket(result.sensitivity_value, [result.settings.gamma], steps=2)
-    scan, intervals = test.scan(gammas), [test.analysis.searched(gamma) for gamma in gammas]
-    reported = test.measure.reported
-    scan["tau"] = _as_tau(part, scan["tau"])
-    window, critical = _window(part, scan["tau"].tolist(), intervals), scan["critical_value"]
+    scan, intervals = fit.scan(gammas), [fit.analysis.interval(gamma) for gamma in gammas]
+    reported = fit.measure.reported
+    scan["tau"] = _as_tau(fit, scan["tau"])
+    window, critical = _window(fit, scan["tau"].tolist(), intervals), scan["critical_value"]
     shared = np.ptp(critical) < _SAME
 
     ax, lowest = canvas.axes(height=4), 0.0
@@ -82,9 +79,9 @@ def draw_profile(
         scan.itertuples(), intervals, cycle(_COLOURS), cycle(_DASHES)
     ):
         marks = np.clip([row.tau, low, high], *window)
-        taus = np.union1d(np.linspace(*window, _POINTS if test.n_sets < 20_000 else 20), marks)
-        curve = _largest(part, taus, row.Index)
-        searched = ((low <= taus) & (taus <= high)) | (not part.constant_effect)
+        taus = np.union1d(np.linspace(*window, _POINTS if fit.n_sets < 20_000 else 20), marks)
+        curve = fit.analysis.largest_deviates(taus, row.Index)
+        searched = ((low <= taus) & (taus <= high)) | (not fit.settings.constant_effect)
         if not searched.all():
             ax.plot(
                 reported(taus), curve, color=colour, linestyle=dashes, linewidth=0.8, alpha=0.45
@@ -106,38 +103,29 @@ def draw_profile(
         ax.axhline(critical.iloc[0], color=INK, linewidth=0.9, label=label)
     else:
         ax.plot([], [], color=INK, linewidth=0.8, label="Critical values (level lines)")
-    if not part.constant_effect:
+    if not fit.settings.constant_effect:
         ax.axvline(reported(0), color=GREY, linewidth=0.6, zorder=1)
     highest = max(scan["statistic"].max(), critical.max(), 1.0)
-    if test.measure.is_ratio:
+    if fit.measure.is_ratio:
         effect_axis(ax, np.exp(window), True)
     ax.set(xlim=reported(np.array(window)), ylim=(1.2 * lowest - 0.03 * highest, 1.6 * highest))
-    ax.set_xlabel(f"Common {Scale(part).heading.lower()} τ", size=SIZE, **PLAIN)
-    either = test.settings.alternative == "two-sided" and part.test.analysis.raised is None
+    ax.set_xlabel(f"Common {fit.measure.heading.lower()} τ", size=SIZE, **PLAIN)
+    either = fit.settings.alternative == "two-sided" and fit.analysis.raised is None
     name = "Largest absolute deviate" if either else "Largest deviate in the tested direction"
     ax.set_ylabel(name, size=SIZE)
     legend(ax)
     return ax
 
 
-def _as_tau(part: Part, effects: Any) -> Floats:
+def _as_tau(fit: Fit, effects: Any) -> Floats:
     with np.errstate(divide="ignore"):
-        return np.log(effects) if part.test.measure.is_ratio else np.asarray(effects)
+        return np.log(effects) if fit.measure.is_ratio else np.asarray(effects)
 
 
-def _largest(part: Part, taus: Floats, gamma: float) -> Floats:
-    """What the test minimises: the largest deviate, each in the direction it is tested in."""
-    deviates, raised = part.test.analysis.profile(taus, gamma), part.test.analysis.raised
-    if raised is not None:
-        return np.where(raised, deviates, -deviates).max(axis=1).clip(min=0)
-    sided = {"greater": deviates, "less": -deviates}
-    return sided.get(part.test.settings.alternative, np.abs(deviates)).max(axis=1)
-
-
-def _window(part: Part, minima: list[float], intervals: list[Any]) -> tuple[float, float]:
+def _window(fit: Fit, minima: list[float], intervals: list[Any]) -> tuple[float, float]:
     """The range of τ to show: the minima, and the searched intervals or the likely effects."""
-    widest = part.test.measure.widest
-    low, high, middle = _as_tau(part, [part.overall[k] for k in ("ci_low", "ci_high", "estimate")])
+    widest = fit.measure.widest
+    low, high, middle = _as_tau(fit, [fit.overall[k] for k in ("ci_low", "ci_high", "estimate")])
     ends = [end for interval in intervals for end in interval if abs(end) < widest]
     if len(set(ends)) < 2:
         # Python floats, as the ends may both be infinite.

@@ -1,14 +1,10 @@
 """The sets' scores, by subgroup."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from effmod.data._types import Floats
-from effmod.inference.claims._table import shows_rates
-from effmod.inference.effects._couples import HazardRatio
-from effmod.report._part import Part
 from effmod.report.plots._canvas import (
     GREY,
     INK,
@@ -20,6 +16,7 @@ from effmod.report.plots._canvas import (
     one_family,
     padded,
 )
+from effmod.result._fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,59 +48,39 @@ def plot_scores(model: Any, *, ax: "Axes | None" = None) -> "Axes":
     >>> plot_scores(test).get_xlabel()
     'M-score of the difference'
     """
-    return draw_scores(Canvas(ax), one_family(model, full=True).parts[0])
+    return draw_scores(Canvas(ax), one_family(model, full=True).fits[0])
 
 
-def draw_scores(canvas: Canvas, part: Part) -> "Axes":
-    test = part.test
-    if test.names.empty:
+def draw_scores(canvas: Canvas, fit: Fit) -> "Axes":
+    if fit.names.empty:
         return canvas.message("The tree has no split, so no subgroups were scored.")
-    binary, analysis = shows_discordance(part), test.analysis
-    values = analysis.statistic.set_scores(test.verdict.point.tau)
-    if binary:
-        values = test.measure.differences(replace(analysis.sets, baseline=None))
-    table = part.outline.iloc[1:] if part.tree is None else part.outline.loc[part.shown]
-    groups = [
-        values[analysis.subgroups.sets_in(node - 1)] if node else values for node in table.index
-    ]
+    label, analysis = fit.measure.score_axis, fit.analysis
+    binary = label is None
+    values = fit.crude_differences() if binary else fit.set_scores()
+    table = fit.outline.iloc[1:] if fit.tree is None else fit.outline.loc[fit.shown]
+    groups = [fit.by_node(values, node) for node in table.index]
     rows, counts = Rows(table["label"], table["depth"]), [f"{len(group):,}" for group in groups]
     ax = canvas.axes(rows.width + 4.6, rows.height + 0.85 + 0.1 * binary)
     drawn = [(y, group) for y, group in zip(rows.y, groups, strict=True) if len(group)]
-    if binary:
+    if label is None:
         _shares(ax, drawn, "higher" if analysis.sets.events is None else "first")
-        name = "Discordant pairs, percent" if part.test.analysis.sets.all_pairs else _EXCESS
+        name = "Discordant pairs, percent" if fit.analysis.sets.all_pairs else _EXCESS
         ax.set_xlabel(name, size=SIZE)
     else:
         for y, group in drawn:
             _box(ax, y, group)
         ax.set_xlim(padded([0, values.min(initial=0), values.max(initial=0)]))
-        ax.set_xlabel(_score_label(part), size=SIZE, usetex=False)
+        ax.set_xlabel(_score_label(fit, label), size=SIZE, usetex=False)
     ax.axvline(0, color=GREY, linestyle="--", linewidth=0.9, zorder=1.5)
     rows.draw(ax)
     rows.column(ax, 0.12, "Sets", counts)
     return ax
 
 
-def shows_discordance(part: Part) -> bool:
-    """Whether the scores take so few values that shares say more than box plots."""
-    measure = part.test.measure
-    return (
-        measure.kind == "binary"
-        or isinstance(measure, HazardRatio)
-        or shows_rates(part.test.analysis)
-    )
-
-
-def _score_label(part: Part) -> str:
-    measure, of = part.test.measure, "difference"
-    tau = f"{measure.reported(part.test.verdict.point.tau) + 0.0:.4g}"
-    if measure.kind == "residual":
-        return f"Residual from a common effect of {tau}"
-    if part.constant_effect:
-        of += f" minus τ = {tau}"
-    if measure.kind == "wilcoxon":
-        return f"Signed rank of the {of}, within its {'cell' if part.tree is None else 'leaf'}"
-    return f"Treated-control {of}" if measure.kind == "mean" else f"M-score of the {of}"
+def _score_label(fit: Fit, label: str) -> str:
+    tau = f"{fit.measure.reported(fit.test.tau) + 0.0:.4g}"
+    difference = f"difference minus τ = {tau}" if fit.settings.constant_effect else "difference"
+    return label.format(difference=difference, tau=tau, cell="cell" if fit.tree is None else "leaf")
 
 
 def _box(ax: "Axes", y: float, scores: Floats) -> None:

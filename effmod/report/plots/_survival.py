@@ -5,10 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from effmod.data._errors import InputError
-from effmod.data._sets import MatchedSets
-from effmod.inference.effects._restricted_mean import kaplan_meier
-from effmod.report._part import Part
 from effmod.report.plots._canvas import GREY, PLAIN, SIZE, STRONG, Canvas, one_family, shortened
+from effmod.result._fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,15 +37,15 @@ def plot_survival(model: Any, *, full: bool = False) -> "Figure":
     >>> len(plot_survival(test).axes)
     2
     """
-    part = one_family(model, full=full).parts[0]
-    if part.test.given.events is None:
+    fit = one_family(model, full=full).fits[0]
+    if fit.analysis.given.events is None:
         raise InputError("Survival curves need a censored outcome. Fit with event.")
-    return draw_survival(Canvas(), part).figure.figure
+    return draw_survival(Canvas(), fit).figure.figure
 
 
-def draw_survival(canvas: Canvas, part: Part) -> "Axes":
-    rows, sets = part.rows, part.test.given
-    inner = rows["parent"] if part.tree is not None else [0] * (len(rows) > 1)
+def draw_survival(canvas: Canvas, fit: Fit) -> "Axes":
+    rows, sets = fit.rows, fit.analysis.given
+    inner = rows["parent"] if fit.tree is not None else [0] * (len(rows) > 1)
     panels = rows[~rows.index.isin(inner) & (rows["n_sets"] > 0)].head(_MOST_PANELS)
     columns = min(len(panels), _COLUMNS)
     lines = -(-len(panels) // columns)
@@ -56,27 +54,19 @@ def draw_survival(canvas: Canvas, part: Part) -> "Axes":
     first.remove()
     for place, row in enumerate(panels.itertuples(), start=1):
         ax = Canvas(figure.add_subplot(lines, columns, place)).axes()
-        inside = (
-            sets.take(part.test.analysis.subgroups.sets_in(row.Index - 1)) if row.Index else sets
-        )
-        _panel(ax, inside, float(sets.values.max()) or 1.0)
+        _panel(ax, fit, row.Index, float(sets.values.max()) or 1.0)
         ax.set_title("\n".join(shortened(row.subgroup, 40, 2)), size=SIZE, weight="bold", **PLAIN)
         if place == 1:
             ax.legend(frameon=False, fontsize=SIZE, loc="best")
     return ax
 
 
-def _panel(ax: "Axes", sets: MatchedSets, end: float) -> None:
+def _panel(ax: "Axes", fit: Fit, node: int, end: float) -> None:
     from matplotlib.ticker import MaxNLocator
 
-    assert sets.events is not None
-    weights = np.where(
-        sets.treated, 1.0, np.repeat(sets.n_treated / (sets.sizes - sets.n_treated), sets.sizes)
-    )
     ticks = [tick for tick in MaxNLocator(4).tick_values(0, end) if 0 <= tick <= end]
     for line, (name, arm, colour, dashes) in enumerate(_ARMS):
-        own = sets.treated == arm
-        curve = kaplan_meier(sets.values[own], sets.events[own], weights[own])
+        times, curve = fit.survival(node, arm)
         drawn = np.unique(np.linspace(0, len(curve.times) - 1, _MOST_STEPS).round().astype(int))
         steps = [0, *curve.times[drawn]], [1, *curve.survival[drawn]]
         ax.step(*steps, where="post", color=colour, linestyle=dashes, linewidth=1.5, label=name)
@@ -84,7 +74,7 @@ def _panel(ax: "Axes", sets: MatchedSets, end: float) -> None:
         style: Any = below | {"size": SIZE - 1, "color": colour}
         ax.annotate(name, (0, 0), (-16, -36 - 11 * line), ha="right", **style)
         for tick in ticks:
-            count = np.count_nonzero(sets.values[own] >= tick)
+            count = np.count_nonzero(times >= tick)
             ax.annotate(f"{count:,}", (tick, 0), (0, -36 - 11 * line), ha="center", **style)
     ax.set(xlim=(0, end), ylim=(0, 1.02), xticks=ticks)
     ax.set_xlabel("Time, and the numbers at risk", size=SIZE)

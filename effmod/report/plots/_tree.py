@@ -6,11 +6,9 @@ import numpy as np
 
 from effmod.data._errors import InputError, counted
 from effmod.data._types import Floats
-from effmod.discovery._tested_tree import TestedTree
 from effmod.report import _format as fmt
 from effmod.report import _words as words
-from effmod.report._part import Part
-from effmod.report._scales import Scale
+from effmod.report._format import Scale
 from effmod.report.plots._canvas import (
     GREY,
     INK,
@@ -24,6 +22,7 @@ from effmod.report.plots._canvas import (
     one_family,
     shortened,
 )
+from effmod.result._fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,28 +58,28 @@ def plot_tree(model: Any, *, full: bool = False, ax: "Axes | None" = None) -> "A
     >>> len(ax.patches)
     3
     """
-    part = one_family(model, full=full).parts[0]
-    if part.tree is None:
+    fit = one_family(model, full=full).fits[0]
+    if fit.tree is None:
         raise InputError("A SubmaxTest has no tree. plot_forest shows its subgroups.")
-    return draw_tree(Canvas(ax), part)
+    return draw_tree(Canvas(ax), fit)
 
 
-def draw_tree(canvas: Canvas, part: Part) -> "Axes":
+def draw_tree(canvas: Canvas, fit: Fit) -> "Axes":
     from matplotlib.patches import Rectangle
 
-    rows = part.rows
+    rows = fit.rows
     parents, depths = rows.index.get_indexer(rows["parent"]), rows["depth"].to_numpy()
-    texts = _texts(part, outline=False)
+    texts = _texts(fit, outline=False)
     sizes = _sizes(texts)
     corners, edges = _top_down(sizes, parents, depths)
     if outline := (corners + sizes)[:, 0].max() > _WIDEST:
-        texts = _texts(part, outline=True)
+        texts = _texts(fit, outline=True)
         sizes = _sizes(texts)
         corners, edges = _outline(sizes, parents, depths)
         sizes[:, 0] = (corners + sizes)[:, 0].max() - corners[:, 0]
     width, height = (corners + sizes).max(axis=0)
-    where = "" if isinstance(part.test, TestedTree) else " on the held-out sets"
-    keys = [f"{Scale(part).heading} ({Scale(part).percent} interval){where}", *words.folded(part)]
+    where = "" if fit.root else " on the held-out sets"
+    keys = [f"{fit.measure.heading} ({Scale(fit).percent} interval){where}", *words.folded(fit)]
     middle, width, height = (
         width / 2,
         max(width, inches(keys)) + 0.1,
@@ -111,20 +110,18 @@ def draw_tree(canvas: Canvas, part: Part) -> "Axes":
     return ax
 
 
-def _texts(part: Part, *, outline: bool) -> list[tuple[list[str], list[str]]]:
+def _texts(fit: Fit, *, outline: bool) -> list[tuple[list[str], list[str]]]:
     """Each node's lines: its name, and its figures."""
-    scale, texts, parents = Scale(part), [], part.outline["parent"]
-    below = {
-        parents[part.test.comparisons[k].first + 1]: split for k, split in part.confirmed.iterrows()
-    }
-    for row in part.rows.itertuples():
+    scale, texts, parents = Scale(fit), [], fit.outline["parent"]
+    below = {parents[fit.sides(k)[0]]: split for k, split in fit.confirmed.iterrows()}
+    for row in fit.rows.itertuples():
         facts = [counted(int(row.n_sets), "set")]
         if row.n_sets:
             facts += [scale.number(row.estimate), f"({scale.interval(row.ci_low, row.ci_high)})"]
             if outline or len(facts[1] + facts[2]) < 20:
                 facts[1:] = [" ".join(facts[1:])]
         if (split := below.get(row.Index)) is not None:
-            value = fmt.sensitivity(split["sensitivity_value"], [part.test.gamma])
+            value = fmt.sensitivity(split["sensitivity_value"], [fit.gamma])
             facts.append(f"split holds to Γ = {value}")
         name = shortened(row.label, 64, 3) if outline else shortened(row.label, 20, 5)
         texts.append((name, ["  ·  ".join(facts)] if outline else facts))

@@ -104,3 +104,28 @@ def test_bad_contrasts_are_refused():
         test.contrast("old = 1", "sex = 1")
     with pytest.raises(InputError, match="old = 1"):
         test.contrast("old = 0", "old = 11")
+
+
+@pytest.mark.parametrize(
+    "names", [("male", "female"), ("male = 1", "female = 1"), ("sex = M", "sex = F"), (0, 1)]
+)
+def test_contrasts_follow_from_the_columns_and_not_from_their_names(names):
+    rng = np.random.default_rng(0)
+    male, old = rng.random((2, 400)) < 0.5
+    X = pd.DataFrame({names[0]: male, "old": old, names[1]: ~male}).rename(columns=str)
+    y = rng.normal(male)
+    splits = SubmaxTest().fit(X, y).summary().tables["splits"]
+    assert splits[["first", "second"]].to_numpy().tolist() == [list(map(str, names))]
+    assert splits["covariate"].fillna("")[0] == ("sex" if names[0] == "sex = M" else "")
+    unnamed = SubmaxTest().fit(X.to_numpy(), y).summary().tables["splits"]
+    assert splits["pvalue"].tolist() == unnamed["pvalue"].tolist()
+
+
+@pytest.mark.filterwarnings("ignore::effmod.SmallSubgroupWarning")
+def test_levels_of_different_factors_are_not_compared_where_sets_are_divided():
+    # No pair is wholly in both b = 0 and a = 0 or a = 1, although people are.
+    a, b = [0, 0, 1, 1, 0, 1] * 40, [1, 1, 1, 1, 0, 0] * 40
+    X = FactorSubgroups().fit_transform(pd.DataFrame({"a": a, "b": b}))
+    y, rows = np.random.default_rng(0).normal(size=240), np.arange(240)
+    test = SubmaxTest().fit(X, y, treatment=rows % 2, matched_set=rows // 2)
+    assert test.summary().tables["splits"]["covariate"].tolist() == ["a", "b"]

@@ -11,10 +11,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from effmod import InputError, SubmaxTest, report
-from effmod.estimators._prepared import Prepared
-from effmod.estimators._submax import choice_of, fit_on_sets
-from effmod.report._result import result_of
+from effmod.estimators._sample import Sample
+from effmod.estimators._submax import chooser_of, fit_on_sets
 from effmod.report.plots._canvas import shortened
+from effmod.result._result import result_of
 from tests.report.fits import AWKWARD, EVENTS, GROUPS, MODIFIED, OLD, TIMES, fit, matching, summary
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -226,9 +226,9 @@ def test_the_profile_has_the_statistic_at_its_lowest_point(name):
 def test_the_profile_of_a_half_counts_only_the_tested_directions():
     # The held-out effects run against the proposed directions, so only the absolute deviates are
     # large.
-    planned, test = result_of(fit("planned")).test, SubmaxTest(calibration="profile")
-    prepared = Prepared(planned.given, planned.measure, choice_of(test))
-    fit_on_sets(test, prepared, planned.analysis.subgroups, (), np.array([0, 1], bool))
+    planned, test = result_of(fit("planned")).deciding.analysis, SubmaxTest(calibration="profile")
+    sample = Sample(planned.given, planned.measure, chooser_of(test))
+    fit_on_sets(test, sample, planned.subgroups, (), np.array([0, 1], bool))
     assert test.statistic_ == 0
     assert_profile_is_the_test(test, [1])
     assert_profile_is_the_test(fit("cross_fit").halves_[0], [1, 2])

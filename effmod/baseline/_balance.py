@@ -1,0 +1,66 @@
+"""How far the members of the sets still differ, in all and inside subgroups."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.special import ndtri
+
+from effmod.baseline._features import Feature, feature_matrix
+from effmod.data._sets import MatchedSets
+from effmod.data._types import Floats, Hashes, Ints
+
+#: Standardised differences beyond these call for a warning, unless chance explains them.
+IMBALANCE, POOR_OVERLAP = 0.1, 0.2
+_CHANCE = 0.01
+_MOST_SETS = 50_000
+
+
+#: A covariate, and the treated less the controls in standard deviations of the cohort.
+Imbalance: TypeAlias = tuple[str, float]
+
+
+def worst_imbalances(
+    features: list[Feature], sets: MatchedSets, cells: Ints, comparisons: Floats
+) -> list[Imbalance | None]:
+    """The covariate furthest out of balance in all the sets, and then in each subgroup."""
+    assert sets.rows is not None
+    groups, weights = np.vstack([np.ones(comparisons.shape[1]), comparisons]), sets.n_treated
+
+    def sums(values: Any) -> Floats:
+        return groups @ np.bincount(cells, values, groups.shape[1])
+
+    sizes = np.maximum(sums(weights), 1)
+    needed = -ndtri(_CHANCE / 2 / max(len(features), 1) / len(groups))
+    worst: list[Imbalance | None] = [None] * len(groups)
+    for feature in features:
+        gaps = weights * np.subtract(*sets.arm_means(feature.of(sets.rows)))
+        totals = sums(gaps)
+        means = (totals / sizes).round(9)
+        for k in np.flatnonzero(
+            (np.abs(means) > IMBALANCE) & (totals**2 > needed**2 * sums(gaps**2))
+        ):
+            if (other := worst[k]) is None or abs(means[k]) > abs(other[1]):
+                worst[k] = feature.name, float(means[k])
+    return worst
+
+
+def gap_between_arms(features: list[Feature], content: Hashes, sets: MatchedSets) -> float:
+    """The standardised difference on the combination of covariates on which it is largest.
+
+    Where treated people lack near controls, matching leaves the arms this far apart, and a baseline
+    must extrapolate across the gap. What chance would give is taken off; 0 if that is all.
+    """
+    assert sets.rows is not None
+    order = np.argsort(np.add.reduceat(content[sets.rows], sets.offsets[:-1]), kind="stable")
+    sets = sets.take(order[:: -(-sets.n_sets // _MOST_SETS)])
+    assert sets.rows is not None
+    matrix, weights = feature_matrix(features, sets.rows), sets.n_treated / sets.n_treated.sum()
+    if not matrix.size:
+        return 0.0
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(matrix, rowvar=False)))
+    kept = variances > 1e-6
+    gaps = np.array([weights * np.subtract(*sets.arm_means(column)) for column in matrix.T]).T
+    gaps = gaps @ (axes[:, kept] / np.sqrt(variances[kept]))
+    chance = gaps.T @ gaps
+    excess = float((gaps.sum(axis=0) ** 2).sum() - np.trace(chance))
+    return round(excess**0.5, 9) if excess > 3 * np.sqrt(2 * (chance**2).sum()) else 0.0

@@ -1,0 +1,201 @@
+"""Subgroups: from 0/1 columns to cells, and to the contrasts that their structure allows."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from effmod.data._columns import without_arrow
+from effmod.data._errors import InputError, some
+from effmod.data._sets import MatchedSets
+from effmod.data._types import Bools, Floats, Ints
+
+MAX_SUBGROUPS = 512
+MAX_MATRIX_ENTRIES = 50_000_000
+# All pairs of six levels are 15 contrasts. Beyond that each level is compared with the largest.
+_ALL_PAIRS = 6
+
+
+class Comparison(NamedTuple):
+    """Two disjoint subgroups, by row, and the covariate that parts them if it is known."""
+
+    covariate: str | None
+    first: int
+    second: int
+
+
+@dataclass(frozen=True, eq=False)
+class Subgroups:
+    """Sets with the same pattern of membership form a cell."""
+
+    names: list[str]
+    #: The cell of each set.
+    cells: Ints
+    #: The comparison matrix C: a row per subgroup and a column per cell, of 0.0 and 1.0.
+    comparisons: Floats
+
+    @classmethod
+    def of(cls, members: Bools, names: list[str]) -> "Subgroups":
+        check_count(len(names))
+        codes = np.zeros(len(members), dtype=np.int64)
+        for position, column in enumerate(np.packbits(members, axis=1).T):
+            if position % 4 == 3:
+                codes = pd.factorize(codes, sort=True)[0]
+            codes <<= 8
+            codes += ~column
+        cells, found = pd.factorize(codes, sort=True)
+        if len(found) * len(names) > MAX_MATRIX_ENTRIES:
+            raise InputError(
+                f"The {len(names)} subgroups cut the sets into {len(found):,} cells; subgroups "
+                f"times cells may be at most {MAX_MATRIX_ENTRIES:,}. Test fewer subgroups."
+            )
+        example = np.empty(len(found), dtype=np.intp)
+        example[cells] = np.arange(len(cells))
+        return cls(names, cells, members[example].T.astype(float))
+
+    @classmethod
+    def whole(cls, n_sets: int) -> "Subgroups":
+        """All the sets as one cell."""
+        return cls(["everyone"], np.zeros(n_sets, dtype=np.uint8), np.ones((1, 1)))
+
+    @property
+    def n_cells(self) -> int:
+        return self.comparisons.shape[1]
+
+    @property
+    def in_scope(self) -> Bools:
+        """The cells that are in some subgroup."""
+        return self.comparisons.sum(axis=0) > 0
+
+    def count(self, chosen: Bools | None = None) -> Ints:
+        """The number of sets, or of chosen sets, in each subgroup."""
+        cells = self.cells if chosen is None else self.cells[chosen]
+        return (self.comparisons @ np.bincount(cells, minlength=self.n_cells)).astype(int)
+
+    def sets_in(self, row: int) -> Ints:
+        return np.flatnonzero((self.comparisons[row] > 0)[self.cells])
+
+    def cell_names(self) -> list[str]:
+        """A cell takes the name of a subgroup that equals it, or else a number."""
+        names = [f"cell {cell + 1}" for cell in range(self.n_cells)]
+        for row in np.flatnonzero(self.comparisons.sum(axis=1) == 1)[::-1]:
+            names[int(self.comparisons[row].argmax())] = self.names[row]
+        return names
+
+
+def check_count(n_subgroups: int) -> None:
+    if n_subgroups > MAX_SUBGROUPS:
+        raise InputError(f"There are {n_subgroups:,} subgroups; the limit is {MAX_SUBGROUPS}.")
+
+
+def subgroup_columns(X: Any) -> tuple[Any, list[str]]:
+    """X as a table, and a distinct name for each column."""
+    X = without_arrow(X)
+    if sparse.issparse(X):
+        check_count(X.shape[-1])
+        X = X.toarray()
+    if hasattr(X, "to_frame"):
+        X = X.to_frame()
+    if not hasattr(X, "columns"):
+        X = np.asarray(X)
+    if len(X.shape) != 2:
+        raise InputError(
+            f"X must be 2-D, with a 0/1 column per subgroup; got shape {X.shape}. "
+            "Reshape your data with X.reshape(-1, 1) if it is one subgroup."
+        )
+    if X.shape[1] == 0:
+        raise InputError(
+            f"X has 0 feature(s) (shape={X.shape}) while a minimum of 1 is required: "
+            "there are no subgroups to test."
+        )
+    check_count(X.shape[1])
+    if not hasattr(X, "columns"):
+        return X, [f"x{j}" for j in range(X.shape[1])]
+    seen: Counter[str] = Counter()
+    names = []
+    for name in map(str, X.columns):
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    if isinstance(X, pd.DataFrame) and any(isinstance(name, str) for name in X.columns):
+        X = X.set_axis(names, axis="columns")
+    return X, names
+
+
+def set_membership(X: Any, names: list[str], sets: MatchedSets) -> tuple[Bools, int]:
+    """Which sets are in each subgroup, and how many sets straddle the edge of one.
+
+    With a row per person, a set is in a subgroup only if all its members are.
+    """
+    table = X if isinstance(X, pd.DataFrame) else pd.DataFrame(np.asarray(X), copy=False)
+    members = np.empty((len(names), sets.n_sets), dtype=bool)
+    inexact = np.zeros(sets.n_sets, dtype=bool)
+    for j, name in enumerate(names):
+        values = table.iloc[:, j].to_numpy()
+        inside = _zero_one(values if sets.rows is None else values[sets.rows], name)
+        if sets.rows is None:
+            members[j] = inside
+        elif sets.all_pairs:
+            members[j] = inside[::2] & inside[1::2]
+            inexact |= inside[::2] != inside[1::2]
+        else:
+            members[j] = np.logical_and.reduceat(inside, sets.offsets[:-1])
+            inexact |= np.logical_or.reduceat(inside, sets.offsets[:-1]) != members[j]
+    return members.T, int(inexact.sum())
+
+
+def _zero_one(values: Any, name: str) -> Bools:
+    if pd.isna(values).any():
+        raise InputError(
+            f"Subgroup column {name!r} has missing values (NaN). Fill them with 0 or 1, or make "
+            "the columns with FactorSubgroups."
+        )
+    inside = values == 1
+    other = ~inside & (values != 0)
+    if other.any():
+        raise InputError(
+            f"Subgroup column {name!r} must hold only 0 and 1, but it has "
+            f"{some(dict.fromkeys(map(str, values[other][:1000])), 3)}. Turn covariates into "
+            "subgroups with FactorSubgroups, or search them with SubgroupDiscovery."
+        )
+    return inside
+
+
+def planned_comparisons(subgroups: Subgroups, columns: Bools) -> tuple[Comparison, ...]:
+    """Take subgroups that share no one as the levels of a factor, and compare them.
+
+    `columns` has a row for each subgroup, and says who is in it. Each subgroup joins the first
+    factor that it does not overlap. Names play no part in that; they only label the result.
+    """
+    factors: list[tuple[Bools, list[int]]] = []
+    for row, inside in enumerate(columns):
+        free = next((factor for factor in factors if not (factor[0] & inside).any()), None)
+        if free is None:
+            factors.append(free := (np.zeros_like(inside), []))
+        free[0][inside] = True
+        free[1].append(row)
+    sizes, cells = subgroups.count(), subgroups.comparisons > 0
+    distinct = {cells[row].tobytes(): row for row in reversed(range(len(cells)))}.values()
+    comparisons = []
+    for _, levels in factors:
+        rows = [row for row in levels if sizes[row] and row in distinct]
+        pairs = list(combinations(rows, 2))
+        if len(rows) > _ALL_PAIRS:
+            largest = max(rows, key=sizes.__getitem__)
+            pairs = [(largest, row) for row in rows if row != largest]
+        name = _shared_covariate([subgroups.names[row] for row in rows])
+        comparisons += [Comparison(name, *pair) for pair in pairs]
+    return tuple(comparisons)
+
+
+def _shared_covariate(names: list[str]) -> str | None:
+    """As in "sex = F" and "sex is missing"."""
+    found = {match and match[1] for n in names for match in [re.match(_LEVEL_NAME, n)]}
+    return found.pop() if len(found) == 1 else None
+
+
+_LEVEL_NAME = r"(.+?)(?: = | is missing$)"

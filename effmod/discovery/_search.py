@@ -1,0 +1,260 @@
+"""The search of `SubmaxTree`: every cut of every covariate at a node, tested together."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from effmod._progress import progress
+from effmod.data._sets import MatchedSets
+from effmod.data._types import Bools, Floats, Ints
+from effmod.discovery._bins import Binned, Step
+from effmod.inference._decision import CriticalTest
+from effmod.inference._estimates import Contrast, SubgroupEstimate
+from effmod.inference._splits import SplitTest
+from effmod.inference.measures._measure import Measure
+from effmod.inference.normal._cuts import MaxOfCuts
+
+# Cuts at the twentieths; finer ones add tests faster than they add power.
+_MOST_CUTS = 19
+# Under bias a cut costs a search of its own, so only the clearest few covariates are tried.
+_LEADERS = 3
+
+
+class Cut(NamedTuple):
+    """A covariate's best cut, and the distribution that allows for the whole search."""
+
+    binned: Binned
+    left: Bools
+    counts: Floats
+    deviate: float
+    distribution: MaxOfCuts
+    #: The node's share of all the sets, and so of the level.
+    share: float
+
+    @property
+    def log_tail(self) -> float:
+        return self.distribution.log_tail(self.deviate)
+
+    def pvalue(self, deviate: float | None = None) -> float:
+        """That of its own deviate or another, scaled so that it is compared with all of alpha."""
+        tail = self.distribution.sf(self.deviate if deviate is None else deviate)
+        return min(tail / self.share, 1.0)
+
+
+class Candidates:
+    """The cuts at one node. `rows` are its positions among the binned sets, `sets` its own.
+
+    The cuts are listed without the outcomes, so their largest deviate is a submax statistic and
+    needs no holdout. With each side's sum of scores U and share of the slopes s, a cut's deviate
+    is |s₂U₁ - s₁U₂| over its standard deviation.
+
+    References
+    ----------
+    Hothorn, Hornik and Zeileis, "Unbiased recursive partitioning: a conditional inference
+    framework".
+    Hall, "On the removal of skewness by transformation".
+    """
+
+    def __init__(
+        self, columns: list[Binned], rows: Ints, sets: MatchedSets, measure: Measure, fewest: int
+    ) -> None:
+        self.rows, self._sets, self._measure = rows, sets, measure
+        assert measure.linearised is not None
+        self.tau, r, slopes = measure.linearised(sets)
+        terms = [slopes, r, r * r, *([r * r * r] if measure.sees_outliers else [])]
+        offered = [
+            (binned, found) for binned in columns if (found := _offer(binned, rows, terms, fewest))
+        ]
+        #: Each covariate's best cut with no hidden bias, from the largest deviate down.
+        self.cuts: list[Cut] = []
+        for binned, (counts, sums, lefts, distribution) in offered:
+            distribution.n_covariates = len(offered)
+            if len(lefts):
+                deviates = _deviates(sums @ lefts.T, sums @ ~lefts.T)
+                best = int(deviates.round(9).argmax())
+                deviate, share = float(deviates[best]), len(rows) / len(binned.codes)
+                self.cuts.append(Cut(binned, lefts[best], counts, deviate, distribution, share))
+        self.cuts.sort(key=lambda cut: -round(cut.deviate, 9))
+
+    def best(self, gamma: float) -> Cut | None:
+        """The cut with the least p-value. Ties go to the first column."""
+        best, least = None, np.inf
+        for cut in self.cuts if gamma == 1 else self._leaders():
+            # No search has a smaller p-value than a single test, and bias only raises it.
+            if np.log(2) + log_ndtr(-cut.deviate) < least - 1e-9:
+                cut = self.under_bias(cut, gamma)
+                if (tail := cut.log_tail) < least - 1e-9:
+                    best, least = cut, tail
+        return best
+
+    def test(self, gamma: float, alpha: float) -> CriticalTest:
+        """The test of whether the effect differs at this node at all."""
+        if (cut := self.best(gamma)) is None:
+            return CriticalTest(0.0, self.tau, alpha, [(0.0, MaxOfCuts([], 2))], blank=True)
+        return CriticalTest(cut.deviate, self.tau, alpha, [(cut.deviate, cut.distribution)])
+
+    def _leaders(self) -> list[Cut]:
+        return sorted(self.cuts, key=lambda cut: round(cut.log_tail, 9))[:_LEADERS]
+
+    def under_bias(self, cut: Cut, gamma: float) -> Cut:
+        """The cut with the deviate of its sides' contrast, if that is smaller.
+
+        Scores that are taken at one estimate will not do: bias moves that estimate too.
+        """
+        if gamma == 1 or not cut.deviate:
+            return cut
+        left = cut.left[cut.binned.codes[self.rows]]
+        sides = (
+            SubgroupEstimate(self._measure, self._sets.take(np.flatnonzero(side)))
+            for side in (left, ~left)
+        )
+        contrast = Contrast(next(sides), next(sides), self.tau)
+        return cut._replace(deviate=min(cut.deviate, contrast.deviate(gamma)))
+
+
+def _offer(
+    binned: Binned, rows: Ints, terms: list[Floats], fewest: int
+) -> tuple[Floats, Floats, Bools, MaxOfCuts] | None:
+    """A covariate's counts and sums by bin, the bins on the left of each cut, and their search."""
+    codes = binned.codes.take(rows).astype(np.intp)
+    counts = np.bincount(codes, minlength=binned.n_bins).astype(np.float64)
+    if counts.max() > len(codes) - fewest:
+        return None
+    sums = np.array([np.bincount(codes, term, binned.n_bins) for term in terms], dtype=float)
+    sums[0] = sums[0].clip(min=0.0) / (sums[0].clip(min=0.0).sum() or 1.0)
+    if binned.bounds is None:
+        order = np.argsort(sums[1] / np.maximum(sums[0], 1e-100), kind="stable")
+        lefts = _cuts(order, counts, fewest, len(counts))
+        return counts, sums, lefts, MaxOfCuts([], levels=int(np.count_nonzero(counts)))
+    chains = [_cuts(order, counts, fewest, _MOST_CUTS) for order in _orders(binned, counts, fewest)]
+    if not (chains := [chain for chain in chains if len(chain)]):
+        return None
+    return counts, sums, np.vstack(chains), MaxOfCuts([chain @ sums[0] for chain in chains])
+
+
+def _orders(binned: Binned, counts: Floats, fewest: int) -> list[Ints]:
+    """Missing values may go to either end, unless they are too few to be worth a second search."""
+    rising = np.arange(binned.n_bins)
+    both = binned.column.has_missing and 2 * counts[-1] >= fewest
+    return [rising, np.roll(rising, 1)] if both else [rising]
+
+
+def _cuts(order: Ints, counts: Floats, fewest: int, most: int) -> Bools:
+    """The cuts of bins in this order that leave enough on both sides, thinned to quantiles."""
+    before = counts[order].cumsum()
+    total = before[-1]
+    ends = np.flatnonzero((counts[order] > 0) & (before >= fewest) & (before <= total - fewest))
+    if len(ends) > most:
+        wanted = total * np.arange(1, most + 1) / (most + 1)
+        ends = np.unique(ends[np.abs(before[ends] - wanted[:, None]).argmin(axis=1)])
+    return np.argsort(order) <= ends[:, None]
+
+
+def _deviates(first: Floats, second: Floats) -> Floats:
+    """The evidence that two sides differ, from their sums of slopes and of the scores' powers."""
+    one, other = second[0], -first[0]
+    excess = one * first[1] + other * second[1]
+    own = one**2 * first[2] + other**2 * second[2]
+    variance = np.maximum(own, (first[2] + second[2]) * first[0] * second[0])
+    scale = np.divide(1, np.sqrt(variance), out=np.zeros(len(excess)), where=variance > 0)
+    deviates = np.abs(excess) * scale
+    if len(first) < 4:
+        return deviates
+    # A skewed side that lacks its rare large scores underestimates both the mean and the variance.
+    skewness = (one * scale) ** 3 * first[3] + (other * scale) ** 3 * second[3]
+    return deviates / (1 + np.maximum(-np.sign(excess) * skewness, 0.0) * deviates / 3)
+
+
+def grow_tested(
+    candidates: Callable[[Ints], Candidates | None],
+    root: Candidates,
+    gamma: float,
+    alpha: float,
+    max_leaves: int,
+) -> list[tuple[Step, Cut]]:
+    """Split a node while its p-value is at most its share of alpha, the clearest first.
+
+    The nodes with a constant effect that are reached first are disjoint, so their levels add up to
+    at most alpha. `candidates` gives those of the node with some rows, if it can be split.
+    """
+    made: list[tuple[Step, Cut]] = []
+    waiting: list[tuple[int, Ints, Cut]] = []
+
+    def consider(node: int, found: Candidates | None) -> None:
+        if found and (cut := found.best(gamma)) and cut.pvalue() <= alpha:
+            waiting.append((node, found.rows, cut))
+
+    consider(0, root)
+    for t in progress(range(max_leaves - 1), "Growing the tree", unit="split"):
+        if not waiting:
+            break
+        clarity = [cut.log_tail - np.log(cut.share) for *_, cut in waiting]
+        node, rows, cut = waiting.pop(int(np.argmin(clarity)))
+        made.append((Step(node, *cut[:3]), cut))
+        left = cut.left.take(cut.binned.codes.take(rows))
+        for k, side in enumerate((left, ~left) if t + 2 < max_leaves else ()):
+            consider(2 * t + 1 + k, candidates(rows.compress(side)))
+    return made
+
+
+@dataclass(frozen=True, eq=False)
+class SearchedSplitTest(SplitTest):
+    """Splits that the outcomes chose: each must pass the critical value of its own search."""
+
+    #: The cut behind each comparison, and the measure that it was found with.
+    cuts: tuple[Cut, ...]
+    grown_with: Measure
+
+    def critical_value(self, k: int, passed: Sequence[int] = ()) -> float:
+        return self.cuts[k].distribution.isf(self.alpha * self.cuts[k].share)
+
+    def critical_value_above(self, row: int) -> float:
+        """The largest among the searches that led to a subgroup, which its effect must pass."""
+        cells = self.analysis.subgroups.comparisons
+        return max(
+            self.critical_value(k)
+            for k, (_, first, second) in enumerate(self.comparisons)
+            if cells[row] @ (1 - cells[first] - cells[second]) == 0
+            and cells[row].sum() < cells[[first, second]].sum()
+        )
+
+    @property
+    def _own_scale(self) -> bool:
+        return self.analysis.measure is self.grown_with
+
+    def _as_grown(self, gamma: float) -> bool:
+        """Whether the test that made a split speaks for it, rather than its contrast."""
+        return self._own_scale and gamma <= self.analysis.settings.gamma
+
+    def passing(self, gamma: float) -> list[int]:
+        made = [
+            k
+            for k, cut in enumerate(self.cuts)
+            if cut.pvalue() <= self.alpha and abs(self.contrast(k).estimate) > 0
+        ]
+        return made if self._as_grown(gamma) else [k for k in super().passing(gamma) if k in made]
+
+    def passes(self, k: int, gamma: float) -> bool:
+        return k in self.passing(gamma)
+
+    def pvalues(self, gamma: float, wanted: Sequence[int]) -> Floats:
+        adjusted = np.ones(len(self.cuts))
+        for k in wanted:
+            cut, z = (
+                self.cuts[k],
+                np.inf if self._as_grown(gamma) else self.contrast(k).deviate(gamma),
+            )
+            adjusted[k] = cut.pvalue(min(z, cut.deviate) if self._own_scale else z)
+        return adjusted
+
+    @cached_property
+    def sensitivity_values(self) -> Floats:
+        values = np.full(len(self.cuts), np.nan)
+        for k in self.passing(1.0):
+            found = self.contrast(k).sensitivity_value(self.critical_value(k))
+            values[k] = np.fmax(found, self.analysis.settings.gamma if self._own_scale else np.nan)
+        return values

@@ -1,0 +1,255 @@
+"""The submax test of one family of subgroups, at any Γ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from effmod.data._sets import MatchedSets
+from effmod.data._subgroups import Subgroups
+from effmod.data._types import Bools, Floats, Ints
+from effmod.inference._calibration import ceiling, cell_slopes, least_on_lines
+from effmod.inference._decision import CriticalTest, Settings
+from effmod.inference._estimates import SubgroupEstimate, confidence_interval
+from effmod.inference._minimum import Point, Search
+from effmod.inference._statistic import (
+    Axis,
+    CellStatistic,
+    correlation,
+    evidence,
+    is_blank,
+    signed_deviates,
+    strongest,
+)
+from effmod.inference.measures._measure import Measure
+from effmod.inference.normal._max_normal import MOST_CONTRASTED, max_of_contrasts, max_of_deviates
+
+T = TypeVar("T")
+
+# A τ whose largest deviate is this near the minimum may still have the larger p-value: κ differs
+# by less than this between the correlations that the cells' variances can give near one τ.
+_NEAR_MINIMUM = 0.25
+# Cell variances that agree to this share give all but the same κ, so one of them serves.
+_ALIKE = 0.05
+# Each estimate holds a sorted copy of its sets. This many cover a tree of the default size.
+_KEPT_ESTIMATES = 40
+
+
+def cached_method(size: int | None) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Keep a method's latest results on its own instance, as `cached_property` keeps one."""
+
+    def decorate(method: Callable[..., T]) -> Any:
+        return cached_property(lambda self: lru_cache(size)(partial(method, self)))
+
+    return decorate
+
+
+def fields_only(instance: Any) -> dict[str, Any]:
+    """A dataclass's `__getstate__`: cached figures are no part of its state, nor of a pickle."""
+    return {name: getattr(instance, name) for name in instance.__dataclass_fields__}
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """Matched sets, subgroups of them, and the joint test of those subgroups.
+
+    The statistic is the largest of the subgroups' deviates. Under a constant effect it is
+    minimised over a 1 - ci_alpha interval for τ. It is referred to the largest of normals with the
+    deviates' correlation, C V C' scaled, for the comparison matrix C and the cells' variances V.
+
+    References
+    ----------
+    Lee, Small and Rosenbaum, "A powerful approach to the study of moderate effect modification in
+    observational studies".
+    Lee, Small and Dominici, "Discovering effect modification and randomization inference in air
+    pollution studies".
+    """
+
+    #: The sets as they came, before the measure prepared them.
+    given: MatchedSets
+    subgroups: Subgroups
+    measure: Measure
+    settings: Settings
+    #: The subgroups that other data put above the rest. The profile calibration counts those only
+    #: upwards, and the others only downwards.
+    expected_above: Bools | None = None
+
+    __getstate__ = fields_only
+
+    @cached_property
+    def sets(self) -> MatchedSets:
+        return self.measure.prepare(self.given)
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """The number of sets in each subgroup."""
+        return self.subgroups.count()
+
+    @cached_property
+    def axis(self) -> Axis:
+        return self.measure.axis(self.sets)
+
+    @cached_property
+    def statistic(self) -> CellStatistic:
+        measure = self.measure if self.settings.constant_effect else self.measure.for_no_effect()
+        return measure.statistic(self.sets, self.subgroups, self.axis)
+
+    @cached_property
+    def family(self) -> Ints:
+        """The subgroups that claims allow for. Everyone is not compared with itself."""
+        whole = (self.sizes == self.sets.n_sets) & self.settings.constant_effect
+        return np.flatnonzero((self.sizes > 0) & ~whole)
+
+    @cached_method(_KEPT_ESTIMATES)
+    def estimate(self, row: int) -> SubgroupEstimate:
+        """One subgroup on its own."""
+        if self.sizes[row] == self.sets.n_sets:
+            return self.overall
+        return SubgroupEstimate(self.measure, self.sets.take(self.subgroups.sets_in(row)))
+
+    @cached_property
+    def overall(self) -> SubgroupEstimate:
+        return SubgroupEstimate(self.measure, self.sets, self.axis)
+
+    @cached_property
+    def slopes(self) -> Floats | None:
+        """The cells' slopes, if the profile calibration is in use."""
+        if self.settings.calibration != "profile" or self.profile_obstacle():
+            return None
+        return cell_slopes(self.statistic, self.subgroups.comparisons)
+
+    @property
+    def raised(self) -> Bools | None:
+        return None if self.slopes is None else self.expected_above
+
+    @property
+    def calibration(self) -> str:
+        """The one used, which is not the one asked for where that had to give way."""
+        return "bound" if self.slopes is None else "profile"
+
+    def profile_obstacle(self) -> str | None:
+        """Why the profile calibration does not apply, whatever the outcomes."""
+        if not self.settings.constant_effect or len(self.settings.sides) == 1:
+            return "it is for the two-sided test of a constant effect"
+        n_distinct = len({row.tobytes() for row in self.subgroups.comparisons[self.sizes > 0]})
+        if n_distinct < 2:
+            return "it needs two different subgroups"
+        if n_distinct > MOST_CONTRASTED:
+            return f"it is limited to {MOST_CONTRASTED} subgroups"
+        return None
+
+    @cached_method(32)
+    def interval(self, gamma: float) -> tuple[float, float]:
+        """The values of τ over which the test searches."""
+        if not self.settings.constant_effect:
+            return 0.0, 0.0
+        if self.slopes is not None:
+            return -self.measure.widest, self.measure.widest
+        return confidence_interval(self.overall.statistic, gamma, self.settings.ci_alpha)
+
+    def search(self, gamma: float, interval: tuple[float, float]) -> Search:
+        comparisons, sides = self.subgroups.comparisons, self.settings.sides
+        return Search(self.statistic, comparisons, sides, gamma, interval, self.raised)
+
+    @cached_method(32)
+    def minimum(self, gamma: float) -> tuple[Point, list[Point]]:
+        """The deviates at the minimising τ, and around the crossing of the two sides' evidence."""
+        search = self.search(gamma, self.interval(gamma))
+        if not self.settings.constant_effect:
+            return search.at(0.0), []
+        if not self.sizes.any():
+            return search.at(float(np.clip(self.statistic.axis.centre, *search.interval))), []
+        return search.minimum(self.sizes)
+
+    @cached_method(32)
+    def test(self, gamma: float) -> CriticalTest:
+        """The overall test."""
+        (best, around), settings = self.minimum(gamma), self.settings
+        comparisons = self.subgroups.comparisons
+        if self.slopes is not None:
+            value = min(best.value, least_on_lines(around))
+            deviates = [
+                (value, max_of_contrasts(comparisons, variance, self.slopes, self.raised))
+                for _, variance in _distinct([(value, side) for side in best.moments.variance])
+            ]
+            return CriticalTest(best.value, best.tau, settings.alpha, deviates, blank=value == 0)
+        candidates = self._near_minimum(best, around) + self._inside_jump(gamma, best, around)
+        candidates.sort(key=lambda candidate: candidate[0], reverse=not settings.constant_effect)
+        return CriticalTest(
+            best.value,
+            best.tau,
+            settings.alpha,
+            [(value, max_of_deviates(comparisons, v)) for value, v in _distinct(candidates)],
+            needs_all=settings.constant_effect,
+            spent=settings.ci_alpha if settings.constant_effect else 0.0,
+            tails=len(settings.sides),
+            blank=is_blank(best.value, comparisons, best.moments.variance[0]),
+        )
+
+    def _near_minimum(self, best: Point, around: list[Point]) -> list[tuple[float, Floats]]:
+        """The largest deviate and the cells' variances, for each τ and side that could decide."""
+        sides, candidates = self.settings.sides, []
+        for point in (p for p in (best, *around) if p.value <= best.value + _NEAR_MINIMUM):
+            largest = strongest(point.evidence).tolist()
+            # While τ is searched, one side can be traded for the other, so only a side that
+            # attains the statistic may speak for it.
+            floor = max(largest[side] for side in sides) - 1e-6
+            for side in sides:
+                if largest[side] >= floor or not self.settings.constant_effect:
+                    value = max(largest[side], 0.0) if len(sides) == 2 else largest[side]
+                    candidates.append((value, point.moments.variance[side]))
+        return candidates
+
+    def _inside_jump(
+        self, gamma: float, best: Point, around: list[Point]
+    ) -> list[tuple[float, Floats]]:
+        """The same for a τ inside a jump of the deviates. An average cannot lie there."""
+        if not around or not self.measure.sharp_null:
+            return []
+        search = self.search(gamma, self.interval(gamma))
+        most = ceiling(search, around, self.overall.statistic, self.settings.ci_alpha)
+        sides = self.settings.sides if most < best.value else ()
+        return [(most, point.moments.variance[side]) for point in around for side in sides]
+
+    def deviates(self, gamma: float) -> Floats:
+        """Each subgroup's signed deviate at the minimising τ."""
+        return signed_deviates(self.minimum(gamma)[0].evidence, self.settings.sides)
+
+    def correlation(self, gamma: float) -> Floats:
+        """The deviates' correlation there, on the side whose evidence is the statistic."""
+        point = self.minimum(gamma)[0]
+        side = max(self.settings.sides, key=strongest(point.counted).__getitem__)
+        return correlation(self.subgroups.comparisons, point.moments.variance[side])
+
+    def profile(self, taus: Floats, gamma: float) -> Floats:
+        """The (τ, subgroup) signed deviates."""
+        comparisons, sides = self.subgroups.comparisons, self.settings.sides
+        statistic = self.statistic
+        # Scores that serve only for no effect, such as McNemar's, know no other τ.
+        same = self.measure.for_no_effect().scores == self.measure.scores
+        if not (same or self.settings.constant_effect):
+            statistic = self.measure.statistic(self.sets, self.subgroups, self.axis)
+        deviates = np.empty((len(taus), len(comparisons)))
+        for row, tau in zip(deviates, taus.tolist(), strict=True):
+            moments = (statistic if tau else self.statistic).moments(tau, gamma)
+            row[:] = signed_deviates(evidence(comparisons, moments), sides)
+        return deviates
+
+    def largest_deviates(self, taus: Floats, gamma: float) -> Floats:
+        """What the test minimises: the largest deviate, each in the direction it is tested in."""
+        deviates = self.profile(taus, gamma)
+        if self.raised is not None:
+            return np.where(self.raised, deviates, -deviates).max(axis=1).clip(min=0)
+        sided = {"greater": deviates, "less": -deviates}
+        return sided.get(self.settings.alternative, np.abs(deviates)).max(axis=1)
+
+
+def _distinct(candidates: list[tuple[float, Floats]]) -> list[tuple[float, Floats]]:
+    """Drop the candidates whose variances are like those of an earlier one."""
+    kept: list[tuple[float, Floats]] = []
+    for value, variance in candidates:
+        if not any((np.abs(variance - other) <= _ALIKE * other).all() for _, other in kept):
+            kept.append((value, variance))
+    return kept

@@ -1,0 +1,151 @@
+"""From the arguments and the outcomes to an effect measure."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+
+from effmod.data._errors import InputError, check_choice
+from effmod.data._sets import MAX_OUTCOME, MatchedSets
+from effmod.data._types import Floats
+from effmod.inference.measures import EFFECTS, REGISTRY, SCORES
+from effmod.inference.measures._events import looks_binary
+from effmod.inference.measures._m_scores import default_huber
+from effmod.inference.measures._measure import Measure
+
+# A shift has no meaning once this share of the distances within sets are 0, as with many zeros, or
+# this share are any one value. Fewer ties than _FEWEST_TIES are no pile, however small the study.
+_ZEROS, _TIED, _FEWEST_TIES = 0.06, 0.1, 10
+# This many members of a set show its ties, and keep the count of distances linear in its size.
+_MOST_MEMBERS = 6
+
+#: The function behind each registered name.
+MEASURES: dict[str, Callable[..., Measure]] = {
+    name: getattr(import_module(f"effmod.inference.measures.{file}"), name)
+    for file, (_, names) in REGISTRY.items()
+    for name in names
+}
+#: From the sets, and whether they have or will get a baseline, to the measure.
+Chooser: TypeAlias = Callable[..., Measure]
+
+
+def measure_chooser(
+    effect: str = "auto",
+    scores: str | Callable[[MatchedSets], Measure] = "auto",
+    horizon: object = None,
+    *,
+    no_effect: bool = False,
+    published: bool = True,
+) -> Chooser:
+    """Check what the user asked for; the rest of the choice waits for the outcomes.
+
+    `published` says that a shift gets the papers' test, which `SubmaxTree` does not use.
+    """
+    check_choice("effect", effect, EFFECTS)
+    if not callable(scores) and not (isinstance(scores, str) and scores in SCORES):
+        raise InputError(f"scores must be one of {SCORES} or an MScores; got {scores!r}.")
+    if scores != "auto" and effect not in ("auto", "shift"):
+        raise InputError(
+            f"scores belong to effect='shift', and effect={effect!r} has its own. "
+            "Leave out one of the two."
+        )
+    if effect == "restricted_mean":
+        if isinstance(horizon, bool) or not (
+            isinstance(horizon, Real) and 0 < float(horizon) < np.inf
+        ):
+            raise InputError(
+                "effect='restricted_mean' needs a horizon: the time, above 0, up to which "
+                f"survival is averaged; got {horizon!r}."
+            )
+        named: Callable[[MatchedSets], Measure] | None
+        named = partial(MEASURES[effect], horizon=float(horizon))
+    elif horizon is not None:
+        raise InputError("A horizon needs effect='restricted_mean'. Give both, or neither.")
+    else:
+        named = scores if callable(scores) else MEASURES.get(scores) or MEASURES.get(effect)
+    return partial(_choose, named, effect == "shift", no_effect, published)
+
+
+def _choose(
+    named: Callable[[MatchedSets], Measure] | None,
+    shift: bool,
+    no_effect: bool,
+    published: bool,
+    sets: MatchedSets,
+    adjusted: bool,
+    of_whole: Measure | None = None,
+) -> Measure:
+    """`of_whole` is the measure of a sample that these sets are part of."""
+    if of_whole is not None and (named is not None or shift or sets.events is not None):
+        return of_whole
+    if named is not None:
+        measure = named(sets)
+    elif shift:
+        measure = _shift(sets, published)
+    elif sets.events is not None:
+        measure = MEASURES["hazard_ratio"](sets)
+    else:
+        if looks_binary(sets):
+            averaged = adjusted or not published
+        else:
+            # A baseline would break the ties by its own errors, which ranks take for an effect.
+            averaged = (adjusted or not no_effect) and heavily_tied(sets)
+        measure = MEASURES["difference"](sets) if averaged else _shift(sets, published)
+    if sets.events is not None and not measure.censored:
+        raise InputError(
+            "With event, the outcome is a censored time, which only effect='hazard_ratio' and "
+            "effect='restricted_mean' allow for. Choose one of them, and leave out scores."
+        )
+    squared = measure.effect != "shift" or not published
+    if squared and 0 < np.abs(sets.values).max() < 1 / MAX_OUTCOME:
+        raise InputError(f"Outcomes are below {1 / MAX_OUTCOME:g} in size. Use a smaller unit.")
+    return measure
+
+
+def _shift(sets: MatchedSets, published: bool) -> Measure:
+    if not looks_binary(sets):
+        return MEASURES["wilcoxon"](sets) if published and sets.all_pairs else default_huber(sets)
+    if not published:
+        raise InputError(
+            "An outcome with two values has no typical shift. Use effect='difference'."
+        )
+    return MEASURES["binary"](sets)
+
+
+def other_scale(measure: Measure, sets: MatchedSets) -> Measure | None:
+    """The measure to set beside this one: averages for a shift, and for rates the other scale."""
+    if measure.rate_weights is not None:
+        return MEASURES["difference" if measure.is_ratio else "ratio"](sets)
+    return MEASURES["difference"](sets) if measure.sharp_null and not measure.additive else None
+
+
+def heavily_tied(sets: MatchedSets) -> bool:
+    """Whether the outcomes are counts, a short scale or full of zeros, whoever was treated."""
+    distances = np.sort(_distances(sets))
+    n = len(distances)
+    # Decimals that are equal as typed are ties, and one wild value must not tie the others.
+    tolerance = 1e-9 * float(distances[int(0.95 * n)])
+    zeros, run = (max(math.ceil(share * n), _FEWEST_TIES) for share in (_ZEROS, _TIED))
+    if run > n or distances[-1] - distances[0] <= tolerance:
+        return False
+    piled = distances[run - 1 :] - distances[: n - run + 1] <= tolerance
+    return bool(distances[zeros - 1] <= tolerance or piled.any())
+
+
+def _distances(sets: MatchedSets) -> Floats:
+    """Between every two members of a set; of a large set, between a few evenly spaced ones."""
+    if sets.all_pairs:
+        return np.abs(sets.differences())
+    found = []
+    for _, members in sets.by_size():
+        count = min(len(members), _MOST_MEMBERS)
+        chosen = np.sort(sets.values[members], axis=0)[
+            np.linspace(0, len(members) - 1, count).astype(int)
+        ]
+        lower, higher = np.triu_indices(count, 1)
+        found.append((chosen[higher] - chosen[lower]).ravel())
+    return np.concatenate(found)

@@ -1,0 +1,337 @@
+"""The typical shift by M-scores, and the mean, for matched sets of any size."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from effmod.data._errors import InputError
+from effmod.data._sets import MatchedSets
+from effmod.data._subgroups import Subgroups
+from effmod.data._types import Floats, Ints
+from effmod.inference._statistic import (
+    Axis,
+    CellStatistic,
+    Moments,
+    cell_members,
+    commonest,
+    distinct_values,
+    pair_moments,
+    set_bounds,
+)
+from effmod.inference.measures._measure import Linearised, Measure
+
+# Each comparison of two members takes about 70 bytes.
+MAX_COMPARISONS = 60_000_000
+# In median absolute deviations; about 2 standard deviations of a normal difference.
+HUBER_TRIM = 3.0
+_SCALED_IN = {
+    "closed": "the sets in the tested subgroups",
+    "global": "all the tested sets",
+    "interaction": "each {cell}",
+    "group": "each {cell}",
+}
+
+
+@dataclass(frozen=True)
+class Psi:
+    """The ψ function of an M-statistic, and how its argument is scaled."""
+
+    inner: float
+    trim: float
+    quantile: float
+    scale: str
+
+    @property
+    def is_mean(self) -> bool:
+        return self.inner == 0 and self.trim == np.inf
+
+    def __call__(self, differences: Floats, scale: Floats | float, tolerance: float) -> Floats:
+        if self.inner == 0 < self.trim:
+            return np.clip(differences / (scale * self.trim), -1.0, 1.0)
+        beyond = np.abs(differences) - self.inner * scale
+        beyond[beyond <= tolerance] = 0.0
+        if self.inner == self.trim:
+            return np.sign(differences) * (beyond > 0)
+        if self.trim == np.inf:
+            return np.sign(differences) * beyond / scale
+        return np.sign(differences) * np.minimum(beyond / (scale * (self.trim - self.inner)), 1.0)
+
+
+MEAN = Psi(0.0, np.inf, 0.5, "global")
+_HUBER = Psi(0.0, HUBER_TRIM, 0.5, "closed")
+
+
+def huber(sets: MatchedSets) -> Measure:
+    return replace(m_scores(_HUBER, "'huber'", sets), scores_name="Huber M-scores")
+
+
+def default_huber(sets: MatchedSets) -> Measure:
+    """Huber's scores with at least the variance seen between sets. Named scores agree with R."""
+    named = huber(sets)
+    between = ", with the variance between sets where that exceeded the permutation variance."
+    return replace(
+        named,
+        statistic=partial(MStatistic, psi=_HUBER, empirical=True),
+        linearised=huber_scores,
+        arguments={"effect": "'shift'"},
+        method=named.method.removesuffix(".") + between,
+    )
+
+
+def group_huber(sets: MatchedSets) -> Measure:
+    measure = m_scores(replace(_HUBER, scale="group"), "'group_huber'", sets)
+    return replace(
+        measure, scores_name="Huber M-scores scaled within cells (the group M-statistic)"
+    )
+
+
+def mean(sets: MatchedSets) -> Measure:
+    return replace(m_scores(MEAN, "'mean'", sets), scores_name="the outcomes themselves (the mean)")
+
+
+def m_scores(psi: Psi, code: str, sets: MatchedSets) -> Measure:
+    """The shift for any ψ; `code` is the argument `scores` that gives it."""
+    measure = Measure(
+        scores=code.strip("'"),
+        statistic=partial(MStatistic, psi=psi),
+        # Ranks stop changing at the end of the data; M-scores only approach their limit.
+        axis=partial(Axis.of, reach=1e3),
+        shared_scale=None if psi.is_mean or psi.scale in ("interaction", "group") else psi.scale,
+        arguments={"scores": code},
+        about="M-estimates, treated minus control: typical shifts, not means",
+        scores_name=f"M-scores, {code}",
+        method=f"The deviates used {_described(psi)}.",
+        score_axis="M-score of the {difference}",
+    )
+    if not psi.is_mean:
+        return measure
+    return replace(
+        measure,
+        additive=True,
+        sees_outliers=True,
+        name="mean difference",
+        about="mean differences, treated minus control",
+        score_axis="Treated-control {difference}",
+    )
+
+
+def _described(psi: Psi) -> str:
+    if psi.is_mean:
+        return "the untransformed treated-minus-control differences"
+    inner = f", inner trimming [@inner] at {psi.inner:.12g}" if psi.inner else ""
+    trim = f"trimming at {psi.trim:.12g}" if psi.trim < np.inf else "no outer trimming"
+    group = ", then multiplied by that scale (the group M-statistic [@group_m])"
+    return (
+        f"Huber-Maritz M-scores [@m] with {trim}{inner} and a scale equal to the "
+        f"{psi.quantile:.12g} quantile of the absolute within-set differences in "
+        f"{_SCALED_IN[psi.scale]}{group if psi.scale == 'group' else ''}"
+    )
+
+
+def scale_of(distances: Floats, quantile: float) -> float:
+    """The type-7 quantile of the distances with each counted twice, once for each order.
+
+    If that is 0, it is the quantile of the non-zero distances.
+    """
+    if not len(distances):
+        return 1.0
+    position = (2 * len(distances) - 1) * quantile
+    below = int(position)
+    ordered = np.partition(distances, below // 2)
+    scale = ordered[below // 2]
+    if below % 2:
+        scale += (position - below) * (ordered[below // 2 + 1 :].min() - scale)
+    return float(scale) or scale_of(distances[distances > 0], quantile)
+
+
+class MStatistic(CellStatistic):
+    """Each member scores the sum of ψ over its differences from the others, over the set's size.
+
+    That is qⱼ = Σₖ ψ((yⱼ - yₖ) / s) / n, with τ taken from the treated, where the scale s is a
+    quantile of the |yⱼ - yₖ|. With `empirical`, a variance is at least the one seen between sets.
+
+    References
+    ----------
+    Rosenbaum, "Sensitivity analysis for m-estimates, tests, and confidence intervals in matched
+    observational studies".
+    Fan and Small, "A subgroup-aware scoring approach to the study of effect modification in
+    observational studies".
+    """
+
+    def __init__(
+        self,
+        sets: MatchedSets,
+        subgroups: Subgroups,
+        axis: Axis,
+        psi: Psi,
+        empirical: bool = False,
+    ) -> None:
+        cells, in_scope = subgroups.cells, subgroups.in_scope
+        self.axis, self._empirical = axis, empirical
+        self._sets, self._cells, self._n_cells, self._psi = sets, cells, len(in_scope), psi
+        # Every set is measured from its lone member, and flipped where that is a control.
+        # Then a member's lead is a treated-minus-control difference, and τ is taken from it.
+        if sets.all_pairs:
+            self._leads = sets.differences()
+            owners = cells
+        else:
+            sizes = sets.sizes
+            lone = np.repeat(sets.values[sets.offsets[:-1]], sizes)
+            self._leads = (lone - sets.values) * np.repeat(2.0 * sets.lone_treated - 1, sizes)
+            self._blocks = list(sets.by_size())
+            if psi.is_mean:
+                return
+            self._first, self._second = _within_set_pairs(sets)
+            owners = np.repeat(cells, sizes)[self._first]
+        self._owners = owners
+        if psi.scale in ("interaction", "group"):
+            self._scaled_by = cell_members(owners, self._n_cells)
+        elif psi.scale == "closed" and not in_scope.all():
+            self._scaled_by = [np.flatnonzero(in_scope[owners])]
+        else:
+            self._scaled_by = []
+
+    def member_scores(self, tau: float) -> Floats:
+        """The score of every member, in the order of the sets' values."""
+        if self._sets.all_pairs:
+            half = self.set_scores(tau) / 2
+            return np.column_stack([half, -half]).ravel()
+        sizes, starts = self._sets.sizes, self._sets.offsets[:-1]
+        adjusted = self._without_noise(tau - self._leads)
+        adjusted[starts] = 0.0
+        if self._psi.is_mean:
+            return adjusted - np.repeat(np.add.reduceat(adjusted, starts) / sizes, sizes)
+        terms = self._apply_psi(adjusted[self._first] - adjusted[self._second])
+        n = len(adjusted)
+        sums = np.bincount(self._first, terms, n) - np.bincount(self._second, terms, n)
+        return sums / np.repeat(sizes, sizes)
+
+    def set_scores(self, tau: float) -> Floats:
+        if self._sets.all_pairs:
+            shifted = self._leads - tau
+            return self._without_noise(shifted) if self._psi.is_mean else self._apply_psi(shifted)
+        sizes = self._sets.sizes
+        return self.member_scores(tau)[self._sets.offsets[:-1]] * sizes / (sizes - 1)
+
+    def moments(self, tau: float, gamma: float) -> Moments:
+        if self._sets.all_pairs:
+            q = self.set_scores(tau)
+            return pair_moments(self._sum(q), self._sum(np.abs(q)), self._sum(q * q), gamma)
+        scores = self.member_scores(tau)
+        bounds = np.zeros((2, 2, self._sets.n_sets))
+        for index, members in self._blocks:
+            bounds[:, :, index] = set_bounds(scores[members], gamma)
+        total = self._sum(scores[self._sets.offsets[:-1]])
+        mean, variance = np.array([[self._sum(side) for side in kind] for kind in bounds])
+        if self._empirical:
+            variance *= np.maximum(self._variance_ratios(scores), 1.0)
+        return Moments(np.array([total, -total]), mean, variance)
+
+    def variance_ratio(self, tau: float) -> float:
+        if self._empirical or self._sets.all_pairs:
+            return 1.0
+        return float(self._variance_ratios(self.member_scores(tau))[0])
+
+    def _variance_ratios(self, scores: Floats) -> Floats:
+        """Each cell's variance between sets over its permutation variance, with no hidden bias.
+
+        It is above 1 where treatment widens the spread: the treated member is then the odd one.
+        """
+        starts, counts = self._sets.offsets[:-1], self._sum(np.ones(self._sets.n_sets))
+        lone = scores[starts]
+        between = self._sum((lone - (self._sum(lone) / counts)[self._cells]) ** 2)
+        within = self._sum(np.add.reduceat(scores**2, starts) / self._sets.sizes)
+        return np.divide(between, within, out=np.ones(len(counts)), where=within > 0)
+
+    def sizes(self, tau: float) -> Floats:
+        return self._sum(1 - 1 / self._sets.sizes)
+
+    def is_monotone(self, value: float, moments: Moments, gamma: float) -> bool:
+        # Σd / √Σd² is monotone in a shift of d, by the Cauchy-Schwarz inequality.
+        return self._psi.is_mean and gamma == 1 and self._sets.all_pairs
+
+    def snap(self, tau: float) -> float:
+        leads = self._differences()
+        nearest = float(leads[np.abs(leads - tau).argmin()])
+        return self.axis.tidy(nearest if abs(nearest - tau) <= 4 * self.axis.tolerance else tau)
+
+    def landmarks(self, low: float, high: float, count: int) -> Floats:
+        leads, tolerance = self._differences(), self.axis.tolerance
+        inside = leads[(leads >= low - tolerance) & (leads <= high + tolerance)]
+        return commonest(*distinct_values(inside, tolerance), low, high, count)
+
+    def _differences(self) -> Floats:
+        """Every treated-minus-control difference within a set."""
+        if self._sets.all_pairs:
+            return self._leads
+        return np.delete(self._leads, self._sets.offsets[:-1])
+
+    def _sum(self, per_set: Floats) -> Floats:
+        if self._n_cells == 1:
+            return per_set.sum(keepdims=True)
+        return np.bincount(self._cells, per_set, self._n_cells).astype(float, copy=False)
+
+    def _without_noise(self, differences: Floats) -> Floats:
+        differences[np.abs(differences) <= self.axis.tolerance] = 0.0
+        return differences
+
+    def _apply_psi(self, differences: Floats) -> Floats:
+        psi, distances = self._psi, np.abs(self._without_noise(differences))
+        scales = [scale_of(distances[group], psi.quantile) for group in self._scaled_by]
+        scale: Floats | float
+        if len(scales) > 1:
+            scale = np.array(scales)[self._owners]
+        else:
+            scale = scales[0] if scales else scale_of(distances, psi.quantile)
+        terms = psi(differences, scale, self.axis.tolerance)
+        return terms * scale if psi.scale == "group" else terms
+
+
+def _within_set_pairs(sets: MatchedSets) -> tuple[Ints, Ints]:
+    """The positions of both members of every unordered pair within a set."""
+    sizes = sets.sizes
+    needed = int((sizes * (sizes - 1) // 2).sum())
+    if needed > MAX_COMPARISONS:
+        raise InputError(
+            f"M-scores would compare {needed:,} pairs of members within sets, above the limit "
+            f"of {MAX_COMPARISONS:,}. Use scores='mean', or smaller sets."
+        )
+    first, second = [], []
+    for _, members in sets.by_size():
+        one, other = np.triu_indices(len(members), 1)
+        first.append(members[one].ravel())
+        second.append(members[other].ravel())
+    return np.concatenate(first), np.concatenate(second)
+
+
+def huber_scores(sets: MatchedSets) -> Linearised:
+    """Each set's mean of ψ over its treated-control couples, and the mean of its derivative."""
+    leads = sets.couples()
+    tau = _median(leads)
+    distances = np.abs(leads - tau)
+    distances[distances <= 1e-12 * abs(tau)] = 0.0
+    if not distances.any():
+        return tau, np.zeros(sets.n_sets), np.ones(sets.n_sets)
+    trim, counts = HUBER_TRIM * scale_of(distances, 0.5), sets.sizes - 1
+    weights = np.ones(len(leads)) if sets.all_pairs else np.repeat(1 / counts, counts)
+    # Newton's method on a piecewise linear function that falls: it ends in a few steps.
+    for _ in range(50):
+        scores = np.clip(leads - tau, -trim, trim)
+        inside = np.abs(scores) < trim
+        step = float(weights @ scores) / max(float(weights @ inside), sets.n_sets / 2)
+        if abs(step) < 1e-9 * trim:
+            break
+        tau += step
+    if sets.all_pairs:
+        return tau, scores, inside.astype(float)
+    starts = np.cumsum(counts) - counts
+    return tau, np.add.reduceat(weights * scores, starts), np.add.reduceat(weights * inside, starts)
+
+
+def _median(values: Floats) -> float:
+    """NumPy's, which selects both middle values, takes several times as long."""
+    ordered, middle = np.partition(values, len(values) // 2), len(values) // 2
+    return float(
+        ordered[middle] if len(values) % 2 else (ordered[middle] + ordered[:middle].max()) / 2
+    )

@@ -1,0 +1,114 @@
+"""An effect measure: how it is computed, and how it is described."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from effmod.data._errors import Note
+from effmod.data._sets import MatchedSets
+from effmod.data._subgroups import Subgroups
+from effmod.data._types import Bools, Floats, Ints
+from effmod.inference._statistic import Axis, CellStatistic
+
+#: The common estimate of τ, and each set's score there and the rate at which that falls with τ.
+Linearised: TypeAlias = tuple[float, Floats, Floats]
+
+
+def adjusted_differences(sets: MatchedSets) -> Floats:
+    return sets.adjusted().differences()
+
+
+def varying(sets: MatchedSets, tau: float, tolerance: float) -> Bools:
+    """The sets whose members differ once τ is taken from the treated."""
+    if sets.all_pairs:
+        return np.abs(sets.differences() - tau) > tolerance
+    starts, adjusted = sets.offsets[:-1], sets.values.copy()
+    adjusted[starts] -= np.where(sets.lone_treated, tau, -tau)
+    return np.maximum.reduceat(adjusted, starts) - np.minimum.reduceat(adjusted, starts) > tolerance
+
+
+def discordant(sets: MatchedSets, tau: float, tolerance: float) -> Bools:
+    """The sets whose members' outcomes differ, whatever τ is."""
+    return varying(sets, 0.0, 0.0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Measure:
+    """A scale on which effects are compared: its statistic, its properties and its words.
+
+    Like the family of a generalised linear model, it is a record of functions. All of inference
+    works with τ, which is 0 for no effect; for a ratio it is the logarithm. The defaults are those
+    of a typical shift.
+    """
+
+    #: The public names of the measure and of its scores.
+    effect: str = "shift"
+    scores: str
+    horizon: float | None = None
+
+    #: The statistic by cell. It takes sets that have been through `prepare`.
+    statistic: Callable[[MatchedSets, Subgroups, Axis], CellStatistic]
+    prepare: Callable[[MatchedSets], MatchedSets] = MatchedSets.adjusted
+    axis: Callable[[MatchedSets], Axis] = Axis.of
+    #: What `SubmaxTree` searches on; None where it does not take this measure.
+    linearised: Callable[[MatchedSets], Linearised] | None = None
+    #: The sets that say anything about the effect, given τ and the tolerance for ties.
+    informative: Callable[[MatchedSets, float, float], Bools] = varying
+    #: Each set's treated-minus-control difference, on the scale that is tested.
+    differences: Callable[[MatchedSets], Floats] = adjusted_differences
+    #: What a baseline model predicts from outcomes and events, if not the outcomes.
+    baseline_target: Callable[[Floats, Bools], Floats] | None = None
+    #: Where the data break what the measure assumes.
+    cautions: Callable[[MatchedSets, Subgroups], list[Note]] | None = None
+    #: The measure that tests τ = 0, where that is another.
+    under_no_effect: "Measure | None" = None
+
+    is_ratio: bool = False
+    censored: bool = False
+    adjustable: bool = True
+    #: Whether the null is that everyone has the same effect, rather than every subgroup's average.
+    sharp_null: bool = True
+    #: Whether a subgroup's statistic as one cell is the sum of its cells' statistics.
+    additive: bool = False
+    #: Whether a few sets can carry most of a subgroup's variance.
+    sees_outliers: bool = False
+    #: Whether a set counts by its number of treated, so that the effect is that on the treated.
+    weights_treated: bool = False
+    #: The scale through which one cell's scores depend on other cells, if there is one.
+    shared_scale: str | None = None
+    #: The size of τ that no finite bound excludes.
+    widest: float = np.inf
+
+    #: The arguments that choose it, as code.
+    arguments: dict[str, str]
+    #: As in "the typical shift", and the heading of its column.
+    name: str = "typical shift"
+    heading: str = "Effect"
+    #: As in "Effects are ..." and "Scores: ...".
+    about: str
+    scores_name: str
+    #: Its sentences in the methods paragraph. "{cell}" stands for the word for a cell.
+    method: str
+    #: What it assumes, beyond what all measures do.
+    assumptions: tuple[Note, ...] = ()
+    #: The effects to turn to where this one takes no baseline.
+    adjustable_instead: tuple[str, ...] = ("difference", "ratio")
+    #: For 0/1 outcomes, tables gain each arm's rate, with the sets weighted as in the estimate.
+    rate_weights: Callable[[MatchedSets], Ints] | None = None
+    #: The axis of the plot of scores, with "{difference}", "{tau}" and "{cell}" to fill in; None
+    #: where scores take so few values that the shares of discordant sets say more.
+    score_axis: str | None
+    score_caption: str = ""
+
+    def for_no_effect(self) -> "Measure":
+        return self.under_no_effect or self
+
+    def pooled(self, sets: MatchedSets, axis: Axis | None = None) -> CellStatistic:
+        """The statistic on the sets as one cell."""
+        return self.statistic(sets, Subgroups.whole(sets.n_sets), axis or self.axis(sets))
+
+    def reported(self, tau: Any) -> Any:
+        """τ as users see it."""
+        return np.exp(tau) if self.is_ratio else tau

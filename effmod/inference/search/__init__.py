@@ -1,1 +1,0 @@
-"""The search over τ, for the overall test and for intervals."""

@@ -1,0 +1,1 @@
+"""The frozen result of a fit, which is all that reports read."""

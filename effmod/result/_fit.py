@@ -1,0 +1,351 @@
+"""One family of subgroups, tested: a whole analysis, or a half of a cross-fit."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from effmod._progress import progress
+from effmod.baseline._balance import Imbalance
+from effmod.data._types import Floats
+from effmod.discovery._search import Candidates
+from effmod.discovery._tree import SubgroupTree
+from effmod.inference._analysis import Analysis, cached_method, fields_only
+from effmod.inference._claims import MAX_STEPPED, SubgroupEffectTest
+from effmod.inference._decision import CriticalTest, Settings, sensitivity_value
+from effmod.inference._estimates import EFFECT_COLUMNS, RATE_COLUMNS, SubgroupEstimate
+from effmod.inference._splits import SplitTest
+from effmod.inference.measures._choice import other_scale
+from effmod.inference.measures._measure import Measure
+from effmod.inference.measures._survival import Curve, kaplan_meier
+
+CLAIM_COLUMNS = ["deviate", "reject", "reject_familywise", "sensitivity_value"]
+# Closed testing that must rescore takes a test per intersection: 255 for these.
+_MAX_RESCORED = 8
+# More contrasts than this fill a screen, so only the confirmed ones are shown.
+_MOST_PLANNED = 12
+
+
+Disagreement: TypeAlias = Literal["not shown", "reversed", "only there"]
+
+
+class TreeOrigin(NamedTuple):
+    """How a tree came about."""
+
+    #: The class that grew it, and its plain parameters; None for a tree fixed beforehand.
+    name: str | None
+    parameters: dict[str, Any]
+    #: The EconML estimator that it was distilled from, and the pipeline or search around it.
+    source: str | None
+    inside: str | None
+    n_candidates: int
+    #: The splitter's class, unless the split was at random.
+    splitter: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The overall test, and what may be claimed after it. Costly figures are computed once.
+
+    Nodes are numbered as in the tree: 0 is all the sets, and the subgroup in row k is node k + 1.
+    """
+
+    analysis: Analysis
+    splits: SplitTest
+    claims: SubgroupEffectTest
+    notes: tuple[str, ...] = ()
+    tree: SubgroupTree | None = None
+    origin: TreeOrigin | None = None
+    #: For a `SubmaxTree`, the root's candidates, whose test is the overall one; and where that
+    #: made no split, the fit of its best cut.
+    root: Candidates | None = None
+    candidate: "Fit | None" = None
+
+    #: What gave the baseline: "auto", "given", or a regressor as code. None if nothing did.
+    adjustment: str | None = None
+    #: Whether members of a set are known to differ on a covariate.
+    inexact: bool = False
+    #: How far apart matching left the arms; 0 if no further than chance would.
+    gap: float = 0.0
+    #: The worst imbalance in each node; empty if the covariates were not seen.
+    imbalances: tuple[Imbalance | None, ...] = ()
+
+    half: int | None = None
+    #: False for a half of a cross-fit whose merged test does not reject.
+    supported: bool = True
+    #: Whether to show what is not confirmed, too.
+    full: bool = False
+
+    __getstate__ = fields_only
+
+    @property
+    def settings(self) -> Settings:
+        return self.analysis.settings
+
+    @property
+    def measure(self) -> Measure:
+        return self.analysis.measure
+
+    @property
+    def gamma(self) -> float:
+        return float(self.settings.gamma)
+
+    @property
+    def n_sets(self) -> int:
+        return self.analysis.given.n_sets
+
+    @property
+    def names(self) -> pd.Index:
+        return pd.Index(self.analysis.subgroups.names, name="subgroup")
+
+    @cached_method(32)
+    def test_at(self, gamma: float) -> CriticalTest:
+        return (
+            self.root.test(gamma, self.settings.alpha) if self.root else self.analysis.test(gamma)
+        )
+
+    @cached_property
+    def test(self) -> CriticalTest:
+        """The overall test, at the fit's own Γ."""
+        return self.test_at(self.gamma)
+
+    @property
+    def reject(self) -> bool:
+        """Whether the overall test rejected; without that, no split counts as confirmed."""
+        return self.supported and self.test.reject
+
+    @cached_property
+    def sensitivity_value(self) -> float:
+        return sensitivity_value(lambda gamma: self.test_at(gamma).margin, self.n_sets)
+
+    def scan(self, gammas: list[float]) -> pd.DataFrame:
+        tests = map(self.test_at, progress(gammas, description="Scanning Γ"))
+        reported = self.measure.reported
+        return pd.DataFrame(
+            [(t.statistic, t.critical_value, t.pvalue, t.reject, reported(t.tau)) for t in tests],
+            index=pd.Index(gammas, name="gamma", dtype=float),
+            columns=["statistic", "critical_value", "pvalue", "reject", "tau"],
+        )
+
+    def effect(self, node: int, gamma: float | None = None) -> dict[str, float]:
+        """A node's estimates and interval."""
+        estimate = self.claims.estimate(node - 1 if node else None)
+        return estimate.summary(gamma or self.gamma, self.settings.alpha)
+
+    @cached_property
+    def overall(self) -> dict[str, float]:
+        return self.effect(0)
+
+    @cached_property
+    def unadjusted(self) -> dict[str, float] | None:
+        """The overall effect without the baseline, if there is one."""
+        if self.analysis.given.baseline is None:
+            return None
+        sets = self.measure.prepare(replace(self.analysis.given, baseline=None))
+        figures = SubgroupEstimate(self.measure, sets).summary(self.gamma, self.settings.alpha)
+        return {name: figures[name] for name in EFFECT_COLUMNS}
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        return self.table_at(self.gamma)
+
+    def table_at(self, gamma: float) -> pd.DataFrame:
+        """Each subgroup's effect, and the claims about it."""
+        claims, deviates = self.claims, self.analysis.deviates(gamma)
+
+        def describe(row: int) -> dict[str, Any]:
+            result: dict[str, Any] = self.effect(row + 1, gamma) | {"deviate": deviates[row]}
+            if claims.can_depart:
+                result["reject"], result["reject_familywise"] = claims.departs(row, gamma)
+                result["sensitivity_value"] = claims.departure_sensitivity_value(row)
+            return result | {"effect_sensitivity_value": claims.effect_sensitivity_value(row)}
+
+        rows = progress(range(len(deviates)), "Estimating", unit="subgroup")
+        rates = RATE_COLUMNS if self.measure.rate_weights else []
+        columns = [*EFFECT_COLUMNS, *CLAIM_COLUMNS, *rates, "effect_sensitivity_value"]
+        table = pd.DataFrame(list(map(describe, rows)), self.names, columns)
+        flags = dict.fromkeys(
+            ["reject", "reject_familywise"], bool if claims.can_depart else "boolean"
+        )
+        return table.astype(dict.fromkeys(table, float) | {"n_sets": int} | flags)
+
+    def closed_test(self, gamma: float) -> pd.DataFrame:
+        adjusted = self.claims.closed_pvalues(gamma)
+        columns = {"reject": adjusted <= self.settings.alpha, "adjusted_pvalue": adjusted}
+        return pd.DataFrame(columns, index=self.names)
+
+    @cached_property
+    def subgroups(self) -> pd.DataFrame:
+        """The whole subgroup table, with a status, a direction and any cheap closed test."""
+        claims, table, scale = self.claims, self.table.copy(), self.measure.shared_scale
+        alone = table["reject"].fillna(False).to_numpy(bool)
+        jointly = table["reject_familywise"].fillna(False).to_numpy(bool)
+        if not self.settings.constant_effect:
+            margins = [claims.effect_margin(row, self.gamma) for row in range(len(table))]
+            jointly = np.array(margins) >= 0
+            if scale != "global" and 0 < len(table) <= (_MAX_RESCORED if scale else MAX_STEPPED):
+                closed = self.closed_test(self.gamma)
+                table["reject_closed"] = closed["reject"].to_numpy()
+                table["adjusted_pvalue"] = closed["adjusted_pvalue"].to_numpy()
+        untested = table["reject"].isna().to_numpy() | (table["n_sets"].to_numpy() == 0)
+        table["status"] = np.select(
+            [untested, ~(alone | jointly), np.full(len(table), not self.reject), jointly],
+            ["not_tested", "no_evidence", "unconfirmed", "confirmed"],
+            "unadjusted",
+        )
+        directions = [
+            ("larger", "smaller")[claims.departure(row, self.gamma)[1]] if departs else None
+            for row, departs in enumerate(~untested & (alone | jointly))
+        ]
+        return table.assign(direction=pd.Series(directions, index=table.index, dtype=object))
+
+    @cached_property
+    def passing(self) -> list[int]:
+        """The splits that pass their own test, whatever the overall test says."""
+        return self.splits.passing(self.gamma)
+
+    @cached_property
+    def split_table(self) -> pd.DataFrame:
+        return self.splits.table(self.gamma, self.reject)
+
+    @cached_property
+    def confirmed(self) -> pd.DataFrame:
+        """The confirmed splits: those of the most sets first, and then the clearest."""
+        table = self.splits.table(self.gamma, self.reject, self.passing if self.reject else [])
+        return table.iloc[np.lexsort([table["pvalue"], -self.splits.sizes[table.index]])]
+
+    @property
+    def confirmed_features(self) -> set[str | None]:
+        return {self.splits.comparisons[k].covariate for k in (self.passing if self.reject else ())}
+
+    def sides(self, k: int) -> tuple[int, int]:
+        """The nodes that a split compares."""
+        _, first, second = self.splits.comparisons[k]
+        return first + 1, second + 1
+
+    def is_tested(self, node: int) -> bool:
+        return self.settings.constant_effect or self._row(node) is not None
+
+    def _row(self, node: int) -> int | None:
+        """All the sets may be among the planned subgroups, and then share in their claims."""
+        whole = np.flatnonzero(self.analysis.sizes == self.n_sets).tolist()
+        return node - 1 if node else whole[0] if whole else None
+
+    @cached_property
+    def departing(self) -> list[int]:
+        """With no split to point to, the widest subgroups that differ from the overall effect."""
+        asked = self.reject and self.settings.constant_effect and self.claims.can_depart
+        if not asked or len(self.confirmed):
+            return []
+        rows = [k for k in self.analysis.family.tolist() if self.claims.departs(k, self.gamma)[1]]
+        cells = self.analysis.subgroups.comparisons
+        sizes = cells.sum(axis=1)
+        holds = (cells @ cells.T == sizes) & (sizes > 0) & (sizes < sizes[:, None])
+        return [row + 1 for row in rows if not holds[rows, row].any()]
+
+    @cached_property
+    def outline(self) -> pd.DataFrame:
+        """Every node's name, short `label` and place, which cost no tests."""
+        if self.tree is None:
+            names = self.names.tolist()
+            labels = ["all the sets" if "everyone" in names else "everyone", *names]
+            return pd.DataFrame({"subgroup": labels, "label": labels, "depth": 0})
+        nodes = self.tree.nodes.rename(columns={"condition": "label", "rule": "subgroup"})
+        return nodes.reset_index(drop=True)
+
+    @cached_property
+    def shown(self) -> list[int]:
+        """The nodes that the finding speaks of, with those above and beside them."""
+        nodes = self.outline.index.tolist()
+        if self.tree is None:
+            # A planned subgroup that holds every set would repeat the first row.
+            return [0, *(node for node in nodes[1:] if self.analysis.sizes[node - 1] < self.n_sets)]
+        if self.full:
+            return nodes
+        named = [self.sides(k)[0] for k in self.confirmed.index] + self.departing
+        if not self.settings.constant_effect and self.reject:
+            values = np.nan_to_num([self.claims.effect_sensitivity_value(k - 1) for k in nodes[1:]])
+            named += [int(values.argmax()) + 1] if values.max() >= self.gamma else []
+        parents, opened = self.outline["parent"].tolist(), {-1}
+        for node in named:
+            while (node := parents[node]) not in opened:
+                opened.add(node)
+        return [node for node in nodes if parents[node] in opened]
+
+    @cached_property
+    def shown_splits(self) -> pd.DataFrame:
+        """The splits between nodes that are shown. Of many planned ones, the confirmed."""
+        chosen = [k for k in range(len(self.splits.comparisons)) if self.sides(k)[0] in self.shown]
+        if self.tree is None and not self.full and len(chosen) > _MOST_PLANNED:
+            chosen = self.confirmed.index.tolist()
+        return self.splits.table(self.gamma, self.reject, sorted(chosen))
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        """The nodes that are shown, with their effects and the Γ up to which each has one."""
+        # Where no effect is the overall null, that test must reject first.
+        allowed, records = self.settings.constant_effect or self.reject, []
+        for node in self.shown:
+            row, value = self._row(node), np.nan
+            if allowed and self.claims.effect_margin(row, self.gamma) >= 0:
+                value = np.fmax(self.claims.effect_sensitivity_value(row), self.gamma)
+            records.append(self.effect(node) | {"up_to": value})
+        rows = self.outline.loc[self.shown].join(pd.DataFrame(records, self.shown))
+        if self.tree is None and (whole := self._row(0)) is not None:
+            rows.loc[0, ["subgroup", "label"]] = self.names[whole]
+        split = {node for k in self.confirmed.index for node in self.sides(k)}
+        return rows.assign(apart=rows.index.isin(split))
+
+    @cached_property
+    def other_scale(self) -> "Fit | None":
+        """The same subgroups by their averages beside a shift; for rates, on the other scale."""
+        sets = self.analysis.sets if self.measure.rate_weights else self.analysis.given
+        if (measure := other_scale(self.measure, sets)) is None:
+            return None
+        analysis = Analysis(sets, self.analysis.subgroups, measure, self.settings)
+        splits = replace(self.splits, analysis=analysis)
+        claims = replace(self.claims, analysis=analysis)
+        return replace(self, analysis=analysis, splits=splits, claims=claims)
+
+    @cached_property
+    def disagreement(self) -> "tuple[Disagreement, pd.Series | None] | None":
+        """How the other scale contradicts this one, if it does, and its contrast that shows it."""
+        rates, gamma = self.measure.rate_weights is not None, self.gamma
+        differs = len(self.confirmed) or (self.reject and self.settings.constant_effect)
+        if not (rates or differs) or (other := self.other_scale) is None:
+            return None
+        if len(self.confirmed):
+            k = int(self.confirmed.index[0])
+            split = other.splits.estimates(gamma, [k]).iloc[0]
+            if not other.splits.passes(k, gamma):
+                return "not shown", split
+            same = (other.splits.contrast(k).estimate > 0) == (self.splits.contrast(k).estimate > 0)
+            return None if same else ("reversed", split)
+        if not rates:
+            return (
+                None if other.passing or other.analysis.test(gamma).reject else ("not shown", None)
+            )
+        if other.passing and not self.passing:
+            return "only there", other.splits.estimates(gamma, other.passing[:1]).iloc[0]
+        return None
+
+    def by_node(self, values: Floats, node: int) -> Floats:
+        """Those of the sets' values that are in a node."""
+        return values[self.analysis.subgroups.sets_in(node - 1)] if node else values
+
+    def set_scores(self) -> Floats:
+        """What the overall test adds up."""
+        return self.analysis.statistic.set_scores(self.test.tau)
+
+    def crude_differences(self) -> Floats:
+        return self.measure.differences(replace(self.analysis.sets, baseline=None))
+
+    def survival(self, node: int, treated: bool) -> tuple[Floats, Curve]:
+        """One arm's times, and its curve. A set's controls share the weight of its treated."""
+        sets = self.analysis.given
+        sets = sets.take(self.analysis.subgroups.sets_in(node - 1)) if node else sets
+        assert sets.events is not None
+        own = sets.treated == treated
+        return sets.values[own], kaplan_meier(sets.values[own], sets.events[own], sets.weights[own])

@@ -1,0 +1,200 @@
+"""What a reader should know about a result: notes on its data, and cautions with their remedies."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from effmod.baseline._balance import IMBALANCE, POOR_OVERLAP, Imbalance
+from effmod.data._errors import EffmodWarning, Note, SmallSubgroupWarning, counted, some
+from effmod.data._types import Bools
+from effmod.inference._analysis import Analysis
+from effmod.inference._calibration import jumps
+from effmod.inference._decision import CriticalTest
+from effmod.result._result import Result
+
+# With fewer, the sign test's own steps are coarser than a level of 0.05 needs.
+MIN_INFORMATIVE = 20
+# A deviate that jumps this far covers half of a 95% interval in one step.
+_COARSE = 2.0
+_BETTER = "a caliper or full matching"
+
+
+def submax_notes(analysis: Analysis) -> list[Note]:
+    """Sentences for the summary. Those that call for a change are also raised as warnings."""
+    settings = analysis.settings
+    test = analysis.test(float(settings.gamma))
+    informative = analysis.measure.informative(analysis.sets, test.tau, analysis.axis.tolerance)
+    notes = _subgroup_notes(analysis) + small_subgroups(analysis, informative)
+    if informative.any():
+        notes += _tie_notes(analysis, test, has_zeros=not informative.all())
+    notes += _spread_notes(analysis)
+    if settings.constant_effect and settings.ci_alpha == 0 and len(settings.sides) == 1:
+        text = (
+            "A one-sided test of a constant effect cannot reject with ci_alpha=0, as some τ "
+            "on the whole line explains any data. Use ci_alpha > 0 or a two-sided test."
+        )
+        notes += _warned(Note(text))
+    if settings.calibration == "profile" and analysis.slopes is None and len(analysis.sizes):
+        why = analysis.profile_obstacle() or "heavy ties leave no usable slope"
+        notes.append(
+            Note(f"The profile calibration gave way to the paper's critical value: {why}.")
+        )
+    return notes
+
+
+def small_subgroups(analysis: Analysis, informative: Bools) -> list[Note]:
+    if not informative.any():
+        why = "All the differences are equal"
+        if analysis.measure.is_ratio:
+            why = "No set tells the treated from the controls"
+        return [Note(f"{why}, so there is nothing to compare.")]
+    few = (analysis.subgroups.count(informative) < MIN_INFORMATIVE) & (analysis.sizes > 0)
+    if not few.any():
+        return []
+    names = np.array(analysis.subgroups.names, dtype=object)[few]
+    text = (
+        f"Under {MIN_INFORMATIVE} informative sets in {some(names)}: the normal "
+        "approximation is rough there. Use larger subgroups if the finding rests on them."
+    )
+    return _warned(Note(text, "small_subgroup"), SmallSubgroupWarning)
+
+
+def _warned(note: Note, category: type[Warning] = EffmodWarning) -> list[Note]:
+    warnings.warn(note.text, category, stacklevel=7)
+    return [note]
+
+
+def _subgroup_notes(analysis: Analysis) -> list[Note]:
+    subgroups, notes = analysis.subgroups, []
+    first: dict[bytes, str] = {}
+    empty, repeated = [], []
+    for name, row in zip(subgroups.names, subgroups.comparisons, strict=True):
+        if not row.any():
+            empty.append(name)
+        elif first.setdefault(row.tobytes(), name) != name:
+            repeated.append(name)
+    if empty:
+        notes.append(f"No tested sets are in {some(empty)}, which takes no part in the test.")
+    if repeated:
+        notes.append(f"The same sets are in {some(repeated)} as in another subgroup: counted once.")
+    outside = int((~subgroups.in_scope[subgroups.cells]).sum())
+    if outside and subgroups.names:
+        notes.append(f"No subgroup holds {counted(outside, 'set')}.")
+    by_cell = not analysis.measure.additive and not analysis.measure.shared_scale
+    if by_cell and subgroups.n_cells > max(8, analysis.sets.n_sets / 10):
+        notes.append(
+            f"The subgroups cut the sets into {subgroups.n_cells:,} small cells, each scored on "
+            "its own, which costs power. scores='huber' scores them together."
+        )
+    return list(map(Note, notes))
+
+
+def _tie_notes(analysis: Analysis, test: CriticalTest, has_zeros: bool) -> list[Note]:
+    if analysis.measure.additive or not len(analysis.sizes):
+        return []
+    notes, (_, around) = [], analysis.minimum(float(analysis.settings.gamma))
+    # An interval that ends at the step, or a fixed τ, hides what lies beyond.
+    if len(around) == 1 or (has_zeros and len(around) < 3):
+        tau = around[0].tau if around else test.tau
+        around = analysis.search(1.0, (-np.inf, np.inf)).around(tau)
+    if around and jumps(around).max() > _COARSE:
+        text = (
+            "Many differences are tied, so estimates and intervals move in steps. An interval can "
+            "shrink to one value, even 0, and still miss a small average effect. "
+            "effect='difference' estimates the average."
+        )
+        notes.append(Note(text, "ties"))
+    if (gap := test.statistic - test.weakest) >= 0.005:
+        text = (
+            f"Ties make the deviates jump at the best τ. The critical value is raised by {gap:.2f} "
+            "to allow for a common effect that lies inside the jump."
+        )
+        notes.append(Note(text, "jump"))
+    return notes
+
+
+def _spread_notes(analysis: Analysis) -> list[Note]:
+    """Named scores keep R's permutation variance, so say where the sets' own is much larger."""
+    sets = analysis.sets
+    if (
+        sets.all_pairs
+        or "scores" not in analysis.measure.arguments
+        or not analysis.measure.sharp_null
+    ):
+        return []
+    ratio = analysis.overall.statistic.variance_ratio(analysis.overall.point)
+    # Three standard errors of the ratio, and at least what takes a level of 0.05 to 0.07.
+    if ratio < 1 + max(0.15, 3 / sets.n_sets**0.5):
+        return []
+    text = (
+        f"The variance between sets is {ratio:.1f} times the permutation variance, as when "
+        "treatment widens the spread. p-values are then too small and intervals too short. "
+        "scores='auto' and effect='difference' allow for it."
+    )
+    return [Note(text, "assumption")]
+
+
+def cautions(
+    result: Result, balance: pd.DataFrame | None = None, *, subgroups: bool = True
+) -> list[Note]:
+    """What belongs beside the finding. Those about `subgroups` must wait for it.
+
+    `balance` is the user's own table, which speaks where the estimator saw no covariates.
+    """
+    first, found = result.fits[0], []
+    overall = [fit.imbalances[0] for fit in result.fits[:2] if fit.imbalances]
+    inexact = first.inexact
+    if not overall and balance is not None:
+        after = balance["std_diff_after"].dropna()
+        inexact = inexact or bool(after.abs().max() > 1e-9)
+        overall = [(str(name), value) for name, value in after.items() if abs(value) > IMBALANCE]
+    if inexact and first.adjustment is None:
+        found.append(Note(_not_adjusted(result), "not_adjusted"))
+    if first.gap > POOR_OVERLAP:
+        then = "The adjustment has to extrapolate, which the intervals do not allow for"
+        text = (
+            f"Overlap is poor: after matching, the treated and their controls are still "
+            f"{first.gap:.2f} standard deviations apart on a combination of the covariates. "
+            f"{then if first.adjustment else 'That can bias every estimate'}. Use {_BETTER}."
+        )
+        found.append(Note(text, "poor_overlap"))
+    places = [("", imbalance) for imbalance in overall if imbalance]
+    for fit in result.reported if subgroups else ():
+        for node in fit.shown[1:] if fit.imbalances else ():
+            if imbalance := fit.imbalances[node]:
+                places.append((f' in "{fit.outline["subgroup"][node]}"', imbalance))
+    if places:
+        found.append(Note(_imbalance(places, first.adjustment is not None), "imbalance"))
+    analysis = result.deciding.analysis
+    if analysis.measure.cautions:
+        found += analysis.measure.cautions(analysis.given, analysis.subgroups)
+    return found
+
+
+def _not_adjusted(result: Result) -> str:
+    measure = result.deciding.measure
+    lead = "Members of a set differ on covariates, and the outcomes were not adjusted for that"
+    risk = "What is left unmatched can pass for an effect, or for a difference in effects."
+    if measure.adjustable and result.method == "submax":
+        return f"{lead}. {risk} Pass a baseline from predict_baseline."
+    if measure.adjustable:
+        return f"{lead}. {risk} Use adjust='auto'."
+    other = measure.adjustable_instead[0]
+    return (
+        f"{lead}, as this measure allows no adjustment. {risk} Check the finding with "
+        f"effect='{other}', which is adjusted."
+    )
+
+
+def _imbalance(places: list[tuple[str, Imbalance]], adjusted: bool) -> str:
+    """The worst overall, and the worst inside a subgroup."""
+    worst: dict[bool, str] = {}
+    for where, (name, value) in sorted(places, key=lambda place: -abs(place[1][1])):
+        worst.setdefault(bool(where), f"{name}{where or ' overall'} ({value:.2f})")
+    limit = " The adjustment corrects that only as far as its model is right." if adjusted else ""
+    return (
+        f"Covariates are still out of balance, by over {IMBALANCE} standard deviations; the worst "
+        f"is {', and '.join(worst[key] for key in sorted(worst))}.{limit} Match more closely, with "
+        f"exact matching, {_BETTER}."
+    )
