@@ -119,8 +119,9 @@ class SubmaxTest(ReportMixin, BaseEstimator):
     horizon : float, optional
         For "restricted_mean", the time up to which survival is averaged.
     scores : str or MScores, default="auto"
-        For the shift: "wilcoxon", "huber", "group_huber", "mean" or "binary". "auto" is binary for
-        outcomes with two values, else Wilcoxon for pairs and Huber for larger sets.
+        For the shift: "wilcoxon", "huber", "group_huber", "mean", "binary", or the weighted ranks
+        "u858", "u868", "u878" and "u888". "auto" is binary for outcomes with two values, else
+        Wilcoxon for pairs and Huber for larger sets.
     gamma : float, default=1.0
         Γ: hidden bias may make matched people's odds of treatment differ by this factor.
     alpha : float, default=0.05

@@ -12,6 +12,7 @@ REGISTRY = {
     "_wilcoxon": ("scores", ("wilcoxon",)),
     "_m_scores": ("scores", ("huber", "group_huber", "mean")),
     "_binary": ("scores", ("binary",)),
+    "_weighted_ranks": ("scores", ("u858", "u868", "u878", "u888")),
 }
 
 
