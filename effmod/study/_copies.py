@@ -15,14 +15,6 @@ _UNLIKELY = 1e-6
 _COMMON = 0.05
 
 
-class Copies(NamedTuple):
-    #: The arm whose rows repeat.
-    treated: bool
-    #: The number of distinct rows that are in several sets, and how many chance would give.
-    found: int
-    expected: float
-
-
 class _Arm(NamedTuple):
     """For each row, the numbers of its covariates, its outcome, both together, and its set."""
 
@@ -52,8 +44,14 @@ def _crossed(first: Ints, second: Ints) -> Ints:
     return pd.factorize(first * (second.max(initial=0) + 1) + second)[0]
 
 
-def excess_copies(patterns: Ints, y: Floats, treated: Bools, sets: Ints) -> Copies | None:
-    """Look for reuse in each arm. `patterns` numbers the distinct rows of the covariates."""
+def excess_copies(
+    patterns: Ints, y: Floats, treated: Bools, sets: Ints
+) -> tuple[bool, int, float] | None:
+    """Look for reuse in each arm. `patterns` numbers the distinct rows of the covariates.
+
+    Returns whether the arm that repeats is the treated, the number of its distinct rows that are in
+    several sets, and how many chance would give.
+    """
     outcomes, values = pd.factorize(y)
     rows = _crossed(patterns, outcomes)
     if len(rows) - rows.max() <= _fewest(min(treated.sum(), (~treated).sum())):
@@ -63,7 +61,7 @@ def excess_copies(patterns: Ints, y: Floats, treated: Bools, sets: Ints) -> Copi
         own, other = _Arm(*columns[treated == arm].T), _Arm(*columns[treated != arm].T)
         found = _by_outcome(own, other, values) or _by_covariates(own, other)
         if found:
-            return Copies(arm, *found)
+            return arm, *found
     return None
 
 
