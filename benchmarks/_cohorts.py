@@ -4,8 +4,11 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, ndtr
+
+from tests.studies import STUDIES
 
 
 def confounded(rng, kind, n=2000, n_covariates=3, intercept=-0.5, strength=1.0):
@@ -34,3 +37,98 @@ def acic(rng, instance, modifier=0.0):
     z = truth["z"].to_numpy()
     effect = 3 + modifier * (X["x_1"] > X["x_1"].median()).to_numpy()
     return X, z, truth["mu0"].to_numpy() + rng.normal(size=len(z)) + effect * z, 3.0
+
+
+@cache
+def benchtm_covariates():
+    """Synthetic covariates of a clinical trial, from the R package benchtm (Sun and others)."""
+    if not (path := STUDIES / "benchtm_covariates.csv").exists():
+        raise SystemExit(f"The benchtm designs need {path}.")
+    return pd.read_csv(path)
+
+
+#: The prognosis, the modifier, and the effect's intercept and slope.
+BENCHTM = {
+    "1": (
+        lambda X: 2.30 * (0.5 * (X.X1 == "Y") + X.X11),
+        lambda X: ndtr(20 * (X.X11 - 0.5)),
+        -0.1081,
+        0.7651,
+    ),
+    "2": (lambda X: 1.41 * (X.X14 - (X.X8 == "N")), lambda X: X.X14, -0.5533, 2.206),
+    "3": (
+        lambda X: 1.38 * ((X.X1 == "N") - 0.5 * X.X17),
+        lambda X: (X.X14 > 0.25) & (X.X1 == "N"),
+        -0.1049,
+        0.7241,
+    ),
+    "4": (
+        lambda X: 2.90 * (X.X11 - X.X14),
+        lambda X: (X.X14 > 0.3) | (X.X4 == "Y"),
+        -0.4463,
+        0.8142,
+    ),
+    "survival": (
+        lambda X: 2.24 * (0.5 * (X.X1 == "Y") + X.X11),
+        lambda X: ndtr(20 * (X.X11 - 0.5)),
+        -0.7725,
+        0.9986,
+    ),
+}
+
+
+def benchtm(rng, name, modified=True, n=500):
+    """X, the treatment, the outcome, and the other arguments of fit."""
+    everyone, (prognosis, modifier, intercept, slope) = benchtm_covariates(), BENCHTM[name]
+    X = everyone.iloc[rng.choice(len(everyone), n, replace=False)].reset_index(drop=True)
+    z = rng.permutation(n) % 2
+    predictor = (prognosis(X) + z * (intercept + modified * slope * modifier(X))).to_numpy(float)
+    if name != "survival":
+        return X, z, predictor + rng.normal(size=n), {}
+    end = np.where(rng.random(n) < 0.05, 1000 * rng.random(n), 1000 + 1000 * rng.beta(1, 1.5, n))
+    return X, z, *censored(rng.exponential(np.exp(-predictor) / 0.0002), end)
+
+
+def censored(time, end):
+    return np.minimum(time, end), {"event": time <= end}
+
+
+def clinical_people(rng, n):
+    """Eight correlated covariates, four of them binary; 31% are treated, the sicker more often."""
+    latent = 0.3**0.5 * rng.normal(size=(n, 1)) + 0.7**0.5 * rng.normal(size=(n, 8))
+    x = np.column_stack([latent[:, :4], latent[:, 4:] > [0.0, 0.3, 0.6, 0.9]])
+    sickness = x @ [0.45, 0.3, 0.2, 0.0, 0.35, 0.3, 0.0, 0.3]
+    z = 1 * (rng.random(n) < expit(sickness - 1.3))
+    return pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(8)]), z
+
+
+def clinical_outcomes(rng, X, z, kind, ratio=0.75):
+    """The outcome's predictor has the standard deviation 1.1. `kind` holds any of "odds",
+    "hazard", "curved" and "tied"."""
+    x = X.to_numpy()
+    risk = x @ [0.5, 0.3, 0.0, 0.2, 0.5, 0.0, 0.4, 0.4]
+    if "curved" in kind:
+        risk = risk + 0.25 * x[:, 0] ** 2 + 0.25 * x[:, 0] * x[:, 1] + 0.4 * (x[:, 2] > 0.5)
+    predictor = 1.1 * (risk - risk.mean()) / risk.std() + np.log(ratio) * z
+    if "odds" in kind:
+        return 1 * (rng.random(len(z)) < expit(predictor - 1.2)), {}
+    time, end = rng.exponential(np.exp(-predictor) / 0.1), rng.uniform(2, 6, len(z))
+    # Tied times are whole years.
+    return censored(np.ceil(time), end.round()) if "tied" in kind else censored(time, end)
+
+
+def staggered(rng, prognostic, n=3000):
+    """Entry over four years, to a study that ends in the fifth; the horizon is three years.
+
+    It also returns the true gain, which is the same for everyone: that of a hazard ratio of 0.6, or
+    none where the covariates predict survival.
+    """
+    X = pd.DataFrame(rng.normal(size=(n, 3)), columns=["x1", "x2", "x3"])
+    X["entry"] = rng.uniform(0, 4, n)
+    z = 1 * (rng.random(n) < expit(0.5 * X["x1"] + 0.15 * X["entry"] - 1)).to_numpy()
+    hazard = (
+        0.4 * np.exp(0.6 * X["x1"] - 0.15 * X["entry"]).to_numpy() if prognostic else 0.4 * 0.6**z
+    )
+    end = np.minimum(5 - X["entry"].to_numpy(), rng.exponential(12, n))
+    gain = 0.0 if prognostic else -np.expm1(-0.72) / 0.24 + np.expm1(-1.2) / 0.4
+    return X, z, *censored(rng.exponential(1 / hazard), end), gain

@@ -6,91 +6,114 @@ ACIC 2016 needs `pip install --no-deps causallib`.
 
 import warnings
 from functools import cache, partial
-from unittest.mock import patch
 from zlib import crc32
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from benchmarks._cohorts import acic, acic_files, confounded
-from benchmarks._common import arguments, show
-from effmod import (
-    CrossFitDiscovery,
-    OptimalMatcher,
-    SmallSubgroupWarning,
-    SubgroupDiscovery,
-    SubmaxTree,
-)
-from effmod.baseline._predict import Cohort
-from effmod.result._notes import cautions
-from effmod.result._result import result_of
+from benchmarks import _cohorts as cohorts
+from benchmarks._common import arguments, shared_baselines, show
+from effmod import CrossFitDiscovery, EffmodWarning, OptimalMatcher, SubgroupDiscovery, SubmaxTree
 
-#: How to draw the cohort, how to match it, and the share of the runs that it gets.
-COHORTS = {
-    "linear": (partial(confounded, kind="linear"), {}, 1),
-    "curved": (partial(confounded, kind="curved"), {}, 1),
-    "binary": (partial(confounded, kind="binary"), {}, 1),
-    "large": (partial(confounded, kind="linear", n=20_000, n_covariates=8), {}, 0.25),
-    "curved-full": (partial(confounded, kind="curved"), {"n_controls": "full"}, 1),
-    "well-matched": (partial(confounded, kind="linear", intercept=-1.5, strength=0.5), {}, 0.5),
-    "acic": (acic, {}, 0.5),
-    "acic-modified": (partial(acic, modifier=0.6), {}, 0.25),
-}
-ONLY = {"curved-full": ["tree"], "well-matched": ["tree"], "acic-modified": ["cross-fit", "tree"]}
+FULL = {"n_controls": "full", "distance": "propensity"}
+# Matching reads no outcome, so each clinical cohort is matched once and given ten sets of them.
+N_CLINICAL = 40
+ALL = ("discovery", "cross-fit", "tree")
+
+
+def confounded(rng, k, matching=(), **design):
+    X, z, y, effect = cohorts.confounded(rng, **design)
+    return (
+        X,
+        y,
+        {"treatment": z, "matched_set": OptimalMatcher(**dict(matching)).fit_predict(X, z)},
+        {},
+        effect,
+    )
 
 
 @cache
-def acic_sets(instance):
-    X, truth = acic_files(instance)
-    return OptimalMatcher().fit_predict(X, truth["z"])
+def acic_sets(instance, full):
+    X, truth = cohorts.acic_files(instance)
+    return OptimalMatcher(**(FULL if full else {})).fit_predict(X, truth["z"])
 
 
-def shared_baselines():
-    """The estimators would each fit the same baseline to the whole cohort; once is enough."""
-    fit, known = Cohort.baseline, {}
-
-    def once(cohort, sets, *arguments):
-        key = np.sort(sets.rows).tobytes()
-        if key not in known:
-            known[key] = fit(cohort, sets, *arguments)
-        return known[key]
-
-    return patch.object(Cohort, "baseline", once)
+def acic(rng, k, full=False, modifier=0.0):
+    X, z, y, effect = cohorts.acic(rng, k % 10, modifier)
+    return X, y, {"treatment": z, "matched_set": acic_sets(k % 10, full)}, {}, effect
 
 
-def run(name, seed, k):
-    warnings.simplefilter("ignore", SmallSubgroupWarning)
-    rng, (draw, matching, _) = np.random.default_rng([seed, crc32(name.encode()), k]), COHORTS[name]
-    if name.startswith("acic"):
-        (X, z, y, effect), sets = draw(rng, k % 10), acic_sets(k % 10)
-    else:
-        X, z, y, effect = draw(rng)
-        sets = OptimalMatcher(**matching).fit_predict(X, z)
+@cache
+def clinical_sets(n, instance):
+    X, z = cohorts.clinical_people(np.random.default_rng([n, instance]), n)
+    return X, z, OptimalMatcher().fit_predict(X, z)
+
+
+def clinical(rng, k, n, kind):
+    X, z, sets = clinical_sets(n, k % N_CLINICAL)
+    y, event = cohorts.clinical_outcomes(rng, X, z, kind)
+    measure = {"effect": "odds_ratio"} if "odds" in kind else {}
+    return X, y, {"treatment": z, "matched_set": sets, **event}, measure, 0.75
+
+
+def staggered(rng, k, prognostic):
+    X, z, y, event, gain = cohorts.staggered(rng, prognostic)
+    people = {"treatment": z, "matched_set": OptimalMatcher().fit_predict(X, z), **event}
+    return X, y, people, {"effect": "restricted_mean", "horizon": 3}, gain
+
+
+#: Each gives X, y, the other arguments of fit, those that choose the measure, and the true effect.
+COHORTS = {
+    "linear": partial(confounded, kind="linear"),
+    "curved": partial(confounded, kind="curved"),
+    "binary": partial(confounded, kind="binary"),
+    "large": partial(confounded, kind="linear", n=20_000, n_covariates=8),
+    "curved-full": partial(confounded, kind="curved", matching={"n_controls": "full"}),
+    "well-matched": partial(confounded, kind="linear", intercept=-1.5, strength=0.5),
+    "acic": acic,
+    "acic-full": partial(acic, full=True),
+    "acic-modified": partial(acic, modifier=0.6),
+    "staggered": partial(staggered, prognostic=False),
+    "staggered-prognostic": partial(staggered, prognostic=True),
+} | {
+    f"{kind}-{n}": partial(clinical, n=n, kind=kind)
+    for n in (6000, 20_000)
+    for kind in ("hazard", "hazard-curved", "hazard-tied", "odds", "odds-curved")
+}
+
+
+def run(name, seed, k, estimators):
+    warnings.simplefilter("ignore", EffmodWarning)
+    rng = np.random.default_rng([seed, crc32(name.encode()), k])
+    X, y, people, measure, effect = COHORTS[name](rng, k)
     models = {
-        "unadjusted cross-fit": CrossFitDiscovery(adjust=None, random_state=k),
-        "discovery": SubgroupDiscovery(random_state=k),
-        "cross-fit": CrossFitDiscovery(random_state=k),
-        "tree": SubmaxTree(),
+        "discovery": SubgroupDiscovery(random_state=k, **measure),
+        "cross-fit": CrossFitDiscovery(random_state=k, **measure),
+        "tree": SubmaxTree(**measure),
     }
-    models = {n: model for n, model in models.items() if n in ONLY.get(name, models)}
     with shared_baselines():
-        found = {n: m.fit(X, y, treatment=z, matched_set=sets).reject_ for n, m in models.items()}
-    found["warned"] = any(c.kind == "poor_overlap" for c in cautions(result_of(models["tree"])))
-    for label, n in (("holdout", "discovery"), ("all sets", "tree")):
-        if n in models and name != "acic-modified":
-            overall = models[n].overall_effect()
-            found[f"covers, {label}"] = overall["ci_low"] <= effect <= overall["ci_high"]
-            found[f"|error|, {label}"] = abs(overall["estimate"] - effect)
+        found = {n: models[n].fit(X, y, **people).reject_ for n in estimators}
+    if "tree" in estimators and name != "acic-modified":
+        overall = models["tree"].overall_effect()
+        found["covers"] = overall["ci_low"] <= effect <= overall["ci_high"]
+        found["error"] = overall["estimate"] - effect
+        found["rematched"] = any(note.kind == "rematched" for note in models["tree"].notes_)
     return found
 
 
 def main():
-    options = arguments(__doc__, list(COHORTS), runs=400)
+    options = arguments(__doc__, list(COHORTS), runs=400, estimators=ALL)
     for name in options.parts:
-        runs = round(options.runs * COHORTS[name][2])
-        results = Parallel(options.jobs)(delayed(run)(name, options.seed, k) for k in range(runs))
-        show(name, [{"runs": runs, **pd.DataFrame(results).mean()}], 3)
+        jobs = (
+            delayed(run)(name, options.seed, k, options.estimators) for k in range(options.runs)
+        )
+        results = pd.DataFrame(Parallel(options.jobs)(jobs)).astype(float)
+        rows = [{"cohort": "all", "runs": options.runs, **results.mean()}]
+        if name.startswith("acic"):
+            by_cohort = results.groupby(results.index % 10 + 1)
+            rows += [{"cohort": k, "runs": len(own), **own.mean()} for k, own in by_cohort]
+        show(name, rows, 3)
 
 
 if __name__ == "__main__":

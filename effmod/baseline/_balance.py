@@ -1,5 +1,6 @@
 """How far the members of the sets still differ, in all and inside subgroups."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,7 +12,7 @@ from effmod.data._types import Floats, Hashes, Ints
 
 #: Standardised differences beyond these call for a warning, unless chance explains them.
 IMBALANCE, POOR_OVERLAP = 0.1, 0.2
-_CHANCE = 0.01
+CHANCE = 0.01
 _MOST_SETS = 50_000
 
 
@@ -30,7 +31,7 @@ def worst_imbalances(
         return groups @ np.bincount(cells, values, groups.shape[1])
 
     sizes = np.maximum(sums(weights), 1)
-    needed = -ndtri(_CHANCE / 2 / max(len(features), 1) / len(groups))
+    needed = -ndtri(CHANCE / 2 / max(len(features), 1) / len(groups))
     worst: list[Imbalance | None] = [None] * len(groups)
     for feature in features:
         gaps = weights * np.subtract(*sets.arm_means(feature.of(sets.rows)))
@@ -64,3 +65,30 @@ def gap_between_arms(features: list[Feature], content: Hashes, sets: MatchedSets
     chance = gaps.T @ gaps
     excess = float((gaps.sum(axis=0) ** 2).sum() - np.trace(chance))
     return round(excess**0.5, 9) if excess > 3 * np.sqrt(2 * (chance**2).sum()) else 0.0
+
+
+def imbalance_of_people(
+    features: Iterable[tuple[str, Floats]], sets: MatchedSets, groups: Sequence[Ints], chance: float
+) -> list[Imbalance | None]:
+    """In each group of members, the covariate furthest out of balance, unless `chance` explains it.
+
+    `features` are standardised, with a value for each member. Each arm's mean is weighted, and the
+    variance of their difference is that of its totals by set.
+    """
+    plans, worst = [], list[Imbalance | None]([None] * len(groups))
+    for k, members in enumerate(groups):
+        treated, weights = sets.treated[members], sets.weights[members]
+        if treated.any() and not treated.all():
+            shares = weights / np.where(treated, weights @ treated, -(weights @ ~treated))
+            starts = np.flatnonzero(np.diff(sets.owners[members], prepend=-1))
+            plans.append((k, members, treated, shares, starts))
+    needed = -ndtri(chance / 2)
+    for name, values in features:
+        for k, members, treated, shares, starts in plans:
+            difference, other = round(float(shares @ (own := values[members])), 9), worst[k]
+            if abs(difference) > (abs(other[1]) if other else IMBALANCE):
+                centred = own - float(shares[treated] @ own[treated]) + difference * ~treated
+                totals = np.add.reduceat(shares * centred, starts)
+                if difference**2 > needed**2 * (totals @ totals):
+                    worst[k] = name, difference
+    return worst

@@ -5,6 +5,9 @@ misses steps. A stage that does not predict left-out people is dropped, so that 
 nothing to learn is a constant and costs no power.
 """
 
+import math
+import warnings
+from collections.abc import Callable
 from itertools import combinations_with_replacement
 from typing import Self
 
@@ -12,9 +15,11 @@ import numpy as np
 from scipy.stats import chi2
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.linear_model import RidgeCV
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import lasso_path
 
 from effmod.baseline._features import fences
+from effmod.baseline._links import Working
 from effmod.data._types import Floats
 
 # The treatment's column is stretched by this, which all but lifts its penalty.
@@ -25,16 +30,36 @@ _PRODUCTS, _SPLINES = 8, 16
 # A stage's gain on left-out people must be this many of its standard errors.
 _GAIN = 1.0
 _FEWEST_ROWS, _FEWEST_TO_BOOST = 20, 200
+# The most that the booster takes as they are.
+_BINS = 255
+# With more rows than this to a feature, a ridge's error is under 4% of the noise, and a lasso
+# has little to gain.
+_ROWS_PER_FEATURE = 25
+# Newton's steps for each stage of a link.
+_STEPS = 4
+# On a link's scale, the most that one step, and one stage, may move a person.
+_LONGEST_STEP, _LONGEST = 3.0, 12.0
+# The price of a lasso's slope in log likelihood. AIC's is 2; undoing the shrinkage costs more.
+_PER_SLOPE = 3.0
 
 
 class RidgeThenBoosting(RegressorMixin, BaseEstimator):
-    """For standardised features with the treatment, as 0 or 1, in the last column."""
+    """For standardised features with the treatment, as 0 or 1, in the last column.
+
+    With `sparse`, a small study with many features starts with a lasso.
+    """
+
+    def __init__(self, sparse: bool = False) -> None:
+        self.sparse = sparse
 
     def fit(self, X: Floats, y: Floats) -> Self:
         y = y.clip(*fences(np.sort(y)))
         self.centre_, self.unit_ = float(y.mean()), float(np.ptp(y)) or 1.0
-        self.line_ = self.curve_ = self.trees_ = None
-        self.tilts_: dict[int, RidgeCV] = {}
+        self.line_: Floats | None = None
+        self.curve_: Floats | None = None
+        self.trees_ = None
+        self.lasso_ = np.zeros(X.shape[1])
+        self.tilts_: dict[int, Floats] = {}
         left, treated = (y - self.centre_) / self.unit_, X[:, -1] == 1
         # Start from the arms' means, which is what each stage has to beat.
         self.arms_ = [
@@ -44,28 +69,34 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
         if len(y) < _FEWEST_ROWS or np.abs(left).max() < 1e-12:
             return self
 
-        line, useful = _ridge(_stretched(X), left)
+        if self.sparse and is_wide(X):
+            self.lasso_ = lasso_slopes(X, left, np.ones(len(y)))
+            left = left - X @ self.lasso_
+            self.arms_ = [level + float(left.mean()) for level in self.arms_]
+            left = left - left.mean()
+
+        line, _, useful = ridge(_stretched(X), left)
         self.line_ = line if useful else None
-        self.strongest_ = np.argsort(-np.abs(line.coef_[:-1]).round(12), kind="stable")
+        self.strongest_ = np.argsort(-np.abs(line[:-1] + self.lasso_)[:-1].round(12), kind="stable")
         index = self._index(X)
         self.index_spread_ = float(index.std()) or 1.0
         self.knots_ = [_knots(c) for c in self._bent(X)]
-        left = left - (line.predict(_stretched(X)) if useful else 0.0)
+        left = left - (_on(line, _stretched(X)) if useful else 0.0)
 
         expanded = self._expanded(X)
         self.spreads_ = np.append(np.maximum(expanded[:, :-1].std(axis=0), 0.1), 1.0)
-        curve, useful = _ridge(expanded / self.spreads_, left)
+        curve, _, useful = ridge(expanded / self.spreads_, left)
         if useful:
-            self.curve_, left = curve, left - curve.predict(expanded / self.spreads_)
+            self.curve_, left = curve, left - _on(curve, expanded / self.spreads_)
         # An effect that grows with the baseline would otherwise leak into the untreated's slope.
         own = self._own(X)
         for arm in (0, 1):
             rows = treated == arm
             if rows.sum() >= _FEWEST_ROWS and np.abs(left[rows]).max() > 1e-12:
-                tilt, useful = _ridge(own[rows], left[rows])
+                tilt, _, useful = ridge(own[rows], left[rows])
                 if useful:
                     self.tilts_[arm] = tilt
-                    left[rows] -= tilt.predict(own[rows])
+                    left[rows] -= _on(tilt, own[rows])
         if len(y) >= _FEWEST_TO_BOOST and np.abs(left).max() > 1e-12:
             self.trees_ = _boosted(np.column_stack([X, index]), left / left.std())
             self.left_spread_ = float(left.std())
@@ -75,18 +106,18 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
         total = np.where(X[:, -1] == 1, *self.arms_[::-1]) + self._shared(X)
         for arm, tilt in self.tilts_.items():
             if (rows := X[:, -1] == arm).any():
-                total[rows] += tilt.predict(self._own(X[rows]))
+                total[rows] += _on(tilt, self._own(X[rows]))
         if self.trees_ is not None:
             total += self.left_spread_ * self.trees_.predict(np.column_stack([X, self._index(X)]))
         return self.centre_ + self.unit_ * total
 
     def _shared(self, X: Floats) -> Floats:
         """The line and the curve, which both arms share."""
-        total = np.zeros(len(X))
+        total = X @ self.lasso_
         if self.line_ is not None:
-            total += self.line_.predict(_stretched(X))
+            total += _on(self.line_, _stretched(X))
         if self.curve_ is not None:
-            total += self.curve_.predict(self._expanded(X) / self.spreads_)
+            total += _on(self.curve_, self._expanded(X) / self.spreads_)
         return total
 
     def _own(self, X: Floats) -> Floats:
@@ -96,20 +127,125 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
 
     def _index(self, X: Floats) -> Floats:
         """The line's own prediction, along which risks and rates bend."""
-        return np.zeros(len(X)) if self.line_ is None else X[:, :-1] @ self.line_.coef_[:-1]
+        slopes = self.lasso_ if self.line_ is None else self.lasso_ + self.line_[:-1]
+        return X[:, :-1] @ slopes[:-1]
 
     def _bent(self, X: Floats) -> list[Floats]:
         return [self._index(X) / self.index_spread_, *X[:, self.strongest_[:_SPLINES]].T]
 
     def _expanded(self, X: Floats) -> Floats:
         """The features, their linear splines and products, and the treatment last."""
-        index, *others = bent = self._bent(X)
-        splines = [
-            np.abs(c - knot) for c, knots in zip(bent, self.knots_, strict=True) for knot in knots
-        ]
-        products = [a * b for a, b in combinations_with_replacement(others[:_PRODUCTS], 2)]
-        extra = np.array([*splines, *products, index * index]).T
-        return np.hstack([extra, _stretched(X)])
+        return _expanded(X, self._bent(X), self.knots_)
+
+
+def fit_on_link(X: Floats, working: Working, levels: list[float]) -> Callable[[Floats], Floats]:
+    """The line, the curve and the boosting on a link's scale, as a function of the features.
+
+    Each stage is fitted to the working residuals by iteratively reweighted least squares, starting
+    from the arms' `levels`. Its first step chooses the penalty, and whether the stage is kept.
+    """
+    stages: list[Callable[[Floats], Floats]] = [lambda X: np.where(X[:, -1] == 1, *levels[::-1])]
+    eta = stages[0](X)
+
+    def add(basis: Callable[[Floats], Floats]) -> tuple[Floats, bool]:
+        """Fit a ridge; return its slopes, and whether it was kept."""
+        nonlocal eta
+        design = basis(X)
+        slopes, level, penalty = np.zeros(design.shape[1]), 0.0, None
+        inside = np.zeros(len(X))
+        for _ in range(_STEPS):
+            residuals, variance = working(eta + inside)
+            y, weights = inside + residuals / variance, variance / variance.mean()
+            centre, mean, roots = weights @ design / len(y), weights @ y / len(y), weights**0.5
+            scaled, y = (design - centre) * roots[:, None], (y - mean) * roots
+            if penalty is None:
+                line, penalty, useful = ridge(scaled, y, intercept=False)
+                found = line[:-1]
+                if not useful:
+                    return found, False
+            else:
+                found = np.linalg.solve(
+                    scaled.T @ scaled + penalty * np.eye(len(slopes)), y @ scaled
+                )
+            # A full step can overshoot where a few people have tiny variances.
+            new = mean + design @ found - centre @ found
+            damping = min(1.0, _LONGEST_STEP / (np.quantile(np.abs(new - inside), 0.99) or 1))
+            slopes += damping * (found - slopes)
+            level += damping * (mean - centre @ found - level)
+            inside = (level + design @ slopes).clip(-_LONGEST, _LONGEST)
+        eta = eta + inside
+        stages.append(lambda X: (level + basis(X) @ slopes).clip(-_LONGEST, _LONGEST))
+        return slopes, True
+
+    line = np.zeros(X.shape[1])
+    if len(X) >= _FEWEST_ROWS and is_wide(X):
+        residuals, variance = working(eta)
+        if (lasso := lasso_slopes(X, residuals / variance, variance / variance.mean())).any():
+            slopes, useful = add(
+                lambda X: np.column_stack([_UNPENALISED * X @ lasso, _stretched(X)[:, -1]])
+            )
+            line += useful * _UNPENALISED * slopes[0] * lasso
+    if len(X) >= _FEWEST_ROWS:
+        slopes, useful = add(_stretched)
+        strongest = np.argsort(-np.abs(line + slopes)[:-1].round(12), kind="stable")[:_SPLINES]
+        line = (line + useful * slopes)[:-1]
+        line /= float((X[:, :-1] @ line).std()) or 1.0
+
+        def bent(X: Floats) -> list[Floats]:
+            return [X[:, :-1] @ line, *X[:, strongest].T]
+
+        knots = [_knots(column) for column in bent(X)]
+        spreads = np.append(np.maximum(_expanded(X, bent(X), knots)[:, :-1].std(axis=0), 0.1), 1.0)
+        add(lambda X: _expanded(X, bent(X), knots) / spreads)
+    if len(X) >= _FEWEST_TO_BOOST:
+        residuals, variance = working(eta)
+        unit = math.sqrt((residuals**2 / variance).sum() / variance.sum()) or 1.0
+
+        binned = _binner(np.column_stack([X, X[:, :-1] @ line]))
+
+        def indexed(X: Floats) -> Floats:
+            return binned(np.column_stack([X, X[:, :-1] @ line]))
+
+        if trees := _boosted(indexed(X), residuals / variance / unit, variance / variance.mean()):
+            stages.append(
+                lambda X: (unit * trees.predict(indexed(X))).clip(-_LONGEST_STEP, _LONGEST_STEP)
+            )
+    return lambda X: sum((stage(X) for stage in stages), np.zeros(len(X)))
+
+
+def is_wide(X: Floats) -> bool:
+    return 10 <= X.shape[1] > len(X) / _ROWS_PER_FEATURE
+
+
+def lasso_slopes(X: Floats, y: Floats, weights: Floats) -> Floats:
+    """The best lasso by an information criterion, stretched to undo its shrinkage."""
+    treated, roots = X[:, -1] == 1, weights**0.5
+    both = np.column_stack([X[:, :-1], y])
+    means = [weights[arm] @ both[arm] / (weights[arm].sum() or 1.0) for arm in (~treated, treated)]
+    both = (both - np.where(treated[:, None], *means[::-1])) * roots[:, None]
+    features, y = np.asfortranarray(both[:, :-1]), both[:, -1].copy()
+    if not (y @ features).any():
+        return np.zeros(X.shape[1])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        top = float(np.abs(y @ features).max()) / len(y)
+        path = lasso_path(features, y, alphas=top * np.logspace(0, -2, 25), tol=1e-6)[1]
+    fits = features @ path
+    stretches = np.divide(y @ fits, (fits**2).sum(axis=0), np.zeros(25), where=fits.any(axis=0))
+    errors, sizes = ((y[:, None] - fits * stretches) ** 2).sum(axis=0), (path != 0).sum(axis=0)
+    criterion = len(y) * np.log(errors + 1e-300) + _PER_SLOPE * sizes * len(y) / (
+        len(y) - sizes
+    ).clip(1)
+    slopes = (path * stretches)[:, criterion.argmin()]
+    # The arms' levels have taken up the gap between their mean features.
+    return np.append(slopes, -(means[1] - means[0])[:-1] @ slopes)
+
+
+def _expanded(X: Floats, bent: list[Floats], knots: list[Floats]) -> Floats:
+    index, *others = bent
+    splines = [np.abs(c - knot) for c, own in zip(bent, knots, strict=True) for knot in own]
+    products = [a * b for a, b in combinations_with_replacement(others[:_PRODUCTS], 2)]
+    return np.hstack([np.array([*splines, *products, index * index]).T, _stretched(X)])
 
 
 def _stretched(X: Floats) -> Floats:
@@ -121,16 +257,41 @@ def _knots(values: Floats) -> Floats:
     return knots[(knots > values.min()) & (knots < values.max())]
 
 
-def _ridge(X: Floats, y: Floats) -> tuple[RidgeCV, bool]:
-    """The fit, and whether it predicts left-out people better than 0 does."""
-    model = RidgeCV(alphas=len(y) * _PENALTIES, store_cv_results=True).fit(X, y)
-    errors = model.cv_results_[:, np.abs(len(y) * _PENALTIES - model.alpha_).argmin()]
-    del model.cv_results_
-    gains = y * y - errors
-    return model, bool(gains.mean() * len(y) ** 0.5 > _GAIN * gains.std())
+def ridge(X: Floats, y: Floats, intercept: bool = True) -> tuple[Floats, float, bool]:
+    """The slopes, with the intercept last; the penalty; and whether the fit beats 0 on new people.
+
+    The penalty is that with the least leave-one-out error, e / (1 - h) for a residual e and its
+    leverage h. One decomposition serves all penalties, in a ninth of the time of `RidgeCV`.
+    """
+    centre, mean = intercept * X.mean(axis=0), intercept * float(y.mean())
+    X, penalties = X - centre, len(y) * _PENALTIES
+    variances, axes = np.linalg.eigh(X.T @ X)
+    X = X @ axes
+    inverses = 1 / (variances.clip(min=0.0)[:, None] + penalties)
+    slopes = inverses * ((y - mean) @ X)[:, None]
+    errors = (((y - mean)[:, None] - X @ slopes) / (1 - intercept / len(y) - X**2 @ inverses)) ** 2
+    best = int(errors.sum(axis=0).argmin())
+    gains, slopes = y * y - errors[:, best], axes @ slopes[:, best]
+    useful = bool(gains.mean() * len(y) ** 0.5 > _GAIN * gains.std())
+    return np.append(slopes, mean - centre @ slopes), float(penalties[best]), useful
 
 
-def _boosted(X: Floats, y: Floats) -> HistGradientBoostingRegressor | None:
+def _on(line: Floats, X: Floats) -> Floats:
+    return X @ line[:-1] + line[-1]
+
+
+def _binner(X: Floats) -> Callable[[Floats], Floats]:
+    """Bins by quantiles. With weights, the booster's own binning takes 30 times as long as its trees."""
+    shares = np.arange(1, _BINS) / _BINS
+    edges = [np.unique(own) for own in np.quantile(X, shares, axis=0, method="lower").T]
+    return lambda X: np.column_stack(
+        [own.searchsorted(column) for own, column in zip(edges, X.T, strict=True)]
+    ).astype(float)
+
+
+def _boosted(
+    X: Floats, y: Floats, weights: Floats | None = None
+) -> HistGradientBoostingRegressor | None:
     model = HistGradientBoostingRegressor(
         learning_rate=0.2,
         max_iter=200,
@@ -140,7 +301,7 @@ def _boosted(X: Floats, y: Floats) -> HistGradientBoostingRegressor | None:
         n_iter_no_change=8,
         tol=1e-3,
         random_state=0,
-    ).fit(X, y)
+    ).fit(X, y, sample_weight=weights)
     gain = 1 - model.validation_score_[-1] / model.validation_score_[0]
     # On noise with heavy tails, the tenth that is left out gains this much by luck.
     return model if gain > 0.4 / (len(y) / 10) ** 0.5 else None

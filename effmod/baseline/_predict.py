@@ -1,9 +1,9 @@
 """Each person's outcome if untreated, predicted without the outcomes of their own set."""
 
-from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,14 @@ from sklearn.utils.parallel import delayed
 from threadpoolctl import ThreadpoolController
 
 from effmod._parallel import run_jobs
-from effmod.baseline._features import Feature, feature_matrix, read_features
-from effmod.baseline._learner import RidgeThenBoosting, toward_the_median
+from effmod.baseline._features import Feature, feature_matrix, fences, read_features
+from effmod.baseline._learner import RidgeThenBoosting, fit_on_link, toward_the_median
+from effmod.baseline._links import arm_levels, calibrated, from_means, working_residuals
+from effmod.baseline._pseudo_values import doubly_robust_means
 from effmod.data._arguments import fill_in, seeded_globally
 from effmod.data._columns import as_series, outcome_values
 from effmod.data._covariates import Table, as_table
-from effmod.data._errors import InputError
+from effmod.data._errors import InputError, check_choice
 from effmod.data._sets import MAX_OUTCOME, MatchedSets, matched_sets
 from effmod.data._types import Bools, Floats, Hashes, Ints
 from effmod.matching._order import _scramble
@@ -27,6 +29,12 @@ from effmod.matching._order import _scramble
 N_FOLDS = 5
 MAX_TRAINING = 200_000
 _ROWS_AT_ONCE = 100_000
+_LINKS = dict.fromkeys(["auto", "shift", "difference"], "identity") | {
+    "ratio": "log",
+    "odds_ratio": "logit",
+    "hazard_ratio": "hazard",
+    "restricted_mean": "restricted_mean",
+}
 
 
 def predict_baseline(
@@ -35,6 +43,9 @@ def predict_baseline(
     treatment: Any,
     matched_set: Any,
     *,
+    effect: str = "auto",
+    horizon: float | None = None,
+    event: Any = None,
     estimator: Any = None,
     n_jobs: int | None = None,
 ) -> Any:
@@ -51,6 +62,13 @@ def predict_baseline(
         Covariates measured before treatment, a row per person. Keep the unmatched in: they help.
     y, treatment, matched_set : array-like of shape (n_rows,)
         A missing set label means unmatched; such a row may lack its outcome or treatment.
+    effect : str, default="auto"
+        The measure that will be tested. For "ratio" and "odds_ratio" the mean is modelled on the
+        log or logit scale; for "hazard_ratio", the default with `event`, the result is a relative
+        hazard; for "restricted_mean" it is the mean time up to `horizon`.
+    horizon : float, optional
+    event : array-like of shape (n_rows,), optional
+        As for `SubmaxTest`.
     estimator : scikit-learn regressor, optional
         By default a ridge regression with splines and products, then boosting on its residuals.
         Yours is given a DataFrame of standardised numbers with none missing: a column for each
@@ -76,12 +94,37 @@ def predict_baseline(
     if treatment is None or matched_set is None:
         raise InputError("predict_baseline needs a row per person, with treatment and matched_set.")
     table = as_table(X)
-    sets = matched_sets(table, y, treatment, matched_set)
-    cohort = Cohort.of(table, y, treatment, sets)
-    baseline = cohort.baseline(sets, checked_learner(estimator, "estimator"), n_jobs, everyone=True)
+    sets = matched_sets(table, y, treatment, matched_set, event=event)
+    cohort = Cohort.of(table, y, treatment, sets, event)
+    learner, link = checked_learner(estimator, "estimator"), _link_of(effect, horizon, sets)
+    if link == "identity":
+        baseline = cohort.baseline(sets, learner, n_jobs, everyone=True)
+    else:
+        baseline = cohort.for_people(sets, link, horizon, learner, n_jobs, everyone=True)[1]
     return (
         pd.Series(baseline, X.index, name="baseline") if isinstance(X, pd.DataFrame) else baseline
     )
+
+
+def _link_of(effect: str, horizon: float | None, sets: MatchedSets) -> str:
+    check_choice("effect", effect, tuple(_LINKS))
+    link = "hazard" if effect == "auto" and sets.events is not None else _LINKS[effect]
+    if (link in ("hazard", "restricted_mean")) != (sets.events is not None):
+        raise InputError(
+            "event goes with effect='hazard_ratio' or 'restricted_mean', and they need it."
+        )
+    usable = (
+        isinstance(horizon, Real) and not isinstance(horizon, bool) and 0 < float(horizon) < np.inf
+    )
+    if not (usable if link == "restricted_mean" else horizon is None):
+        raise InputError(
+            "effect='restricted_mean' needs a horizon above 0, and no other takes one."
+        )
+    if link == "logit" and len(np.unique(sets.values)) > 2:
+        raise InputError("effect='odds_ratio' needs an outcome with two values, such as 0 and 1.")
+    if link == "log" and sets.values.min() < 0:
+        raise InputError("effect='ratio' needs outcomes of at least 0. Use effect='difference'.")
+    return link
 
 
 def checked_learner(estimator: Any, name: str) -> Any:
@@ -140,39 +183,46 @@ class Cohort:
         sets: MatchedSets,
         learner: Any,
         n_jobs: int | None = None,
-        target: Callable[[Floats, Bools], Floats] | None = None,
-        typical: bool = False,
         *,
+        link: str = "identity",
+        typical: bool = False,
+        of_people: bool = False,
         everyone: bool = False,
     ) -> Floats:
         """The baseline by row, learnt from these sets and the unmatched, and from no other set.
 
         It is NaN outside the sets, unless `everyone` asks for the mean of the folds' models there.
-        With `typical`, the default learner's means are moved toward medians, as ranks need.
+        With `typical`, the default learner's means are moved toward medians, as ranks need. For
+        subgroups `of_people` the unmatched are cross-fitted too, as a new match may use them.
         """
         assert sets.rows is not None
         rows, content = np.concatenate([sets.rows, self.unmatched]), self.content
-        outcomes = self.outcomes[rows]
-        if target is not None and self.events is not None:
-            outcomes = target(outcomes, self.events[rows])
-        kinds = _scramble(content[rows] + self.treated[rows])
-        people = _scramble(kinds + pd.factorize(outcomes, sort=True)[0].astype(np.uint64))
-        folds = np.full(len(rows), -1)
+        outcomes, treated = self.outcomes[rows], self.treated[rows]
+        events = self.events[rows] if self.events is not None and link == "hazard" else None
+        kinds = _scramble(content[rows] + treated)
+        ranks = (
+            pd.factorize(outcomes, sort=True)[0]
+            if events is None
+            else 2 * pd.factorize(outcomes, sort=True)[0] + events
+        )
+        people, order = _scramble(kinds + ranks.astype(np.uint64)), np.lexsort([ranks, kinds])
+        folds, used = np.full(len(rows), -1), range(min(N_FOLDS, sets.n_sets))
         folds[: len(sets.rows)] = np.repeat(_folds(kinds, people, sets), sets.sizes)
-        order = np.lexsort([outcomes, kinds])
-        outside = np.setdiff1d(np.arange(len(content)), sets.rows) if everyone else rows[:0]
+        if of_people:
+            folds[order[folds[order] < 0]] = np.arange(len(self.unmatched)) % len(used)
+        outside = np.setdiff1d(np.arange(len(content)), rows[folds >= 0]) if everyone else rows[:0]
+        fit = partial(_fit_and_predict, learner, self.features, link, typical, of_people)
 
         def job(fold: int) -> Any:
-            training = order[folds[order] != fold]
-            if len(training) > MAX_TRAINING:
-                training = training[np.linspace(0, len(training) - 1, MAX_TRAINING).astype(int)]
+            own = order[folds[order] != fold]
+            if len(own) > MAX_TRAINING:
+                own = own[np.linspace(0, len(own) - 1, MAX_TRAINING).astype(int)]
             wanted = np.concatenate([rows[folds == fold], outside])
-            arguments = rows[training], self.treated[rows[training]], outcomes[training], wanted
-            return delayed(_fit_and_predict)(
-                learner, self.features, self.content[wanted], typical, *arguments
+            seen = None if events is None else events[own]
+            return delayed(fit)(
+                rows[own], treated[own], outcomes[own], seen, wanted, content[wanted]
             )
 
-        used = range(min(N_FOLDS, sets.n_sets))
         predictions = run_jobs(map(job, used), n_jobs, "Adjusting", len(used), unit="fold")
         baseline = np.full(len(content), np.nan)
         baseline[outside] = 0.0
@@ -180,7 +230,66 @@ class Cohort:
             own = rows[folds == fold]
             baseline[own] = predicted[: len(own)]
             baseline[outside] += predicted[len(own) :] / len(used)
-        return baseline
+        if link == "identity":
+            return baseline
+        seen = None if events is None else events[order]
+        return calibrated(link, baseline, rows[order], outcomes[order], seen, treated[order])
+
+    def for_people(
+        self,
+        sets: MatchedSets,
+        link: str,
+        horizon: float | None,
+        learner: Any,
+        n_jobs: int | None = None,
+        **settings: bool,
+    ) -> tuple[Floats, Floats]:
+        """By row, the outcomes that a working model is fitted to, and their baseline."""
+        outcomes, low, width = self.outcomes, 0.0, 1.0
+        if horizon is not None:
+            everyone = settings.get("everyone", False)
+            outcomes, untreated = self.restricted_means(sets, horizon, n_jobs, everyone=everyone)
+            if learner is None:
+                return outcomes, untreated
+            link = "identity"
+        elif link in ("log", "logit"):
+            # The unmatched were not checked as the matched were.
+            outcomes, (least, most) = outcomes.clip(min=0.0), (sets.values.min(), sets.values.max())
+            if least < most and np.isin(sets.values, (least, most)).all():
+                outcomes, low, width = (
+                    np.where(self.outcomes >= most, most, least),
+                    least,
+                    most - least,
+                )
+        scaled = replace(self, outcomes=(outcomes - low) / width)
+        baseline = scaled.baseline(sets, learner, n_jobs, link=link, of_people=True, **settings)
+        return outcomes, low + width * baseline
+
+    def restricted_means(
+        self,
+        sets: MatchedSets,
+        horizon: float,
+        n_jobs: int | None = None,
+        *,
+        everyone: bool = False,
+    ) -> tuple[Floats, Floats]:
+        """By row, the pseudo-values and their means without treatment."""
+        assert sets.rows is not None
+        assert self.events is not None
+        early, times = self.outcomes < horizon, np.minimum(self.outcomes, horizon)
+        hazards, censoring = (
+            replace(self, outcomes=times, events=early & ended).baseline(
+                sets, None, n_jobs, link="hazard", of_people=True, everyone=everyone
+            )
+            for ended in (self.events, ~self.events)
+        )
+        rows = np.concatenate([sets.rows, self.unmatched])
+        rows = rows[np.lexsort([self.events[rows], times[rows], self.content[rows]])]
+        values = np.full(len(times), np.nan)
+        values[rows], untreated = doubly_robust_means(
+            times, self.events, self.treated, hazards, censoring, rows, horizon
+        )
+        return values, untreated
 
 
 def _folds(kinds: Any, people: Any, sets: MatchedSets) -> Ints:
@@ -194,14 +303,21 @@ def _folds(kinds: Any, people: Any, sets: MatchedSets) -> Ints:
 def _fit_and_predict(
     learner: Any,
     features: list[Feature],
-    content: Hashes,
+    link: str,
     typical: bool,
+    sparse: bool,
     rows: Ints,
     treated: Bools,
     outcomes: Floats,
+    events: Bools | None,
     wanted: Ints,
+    content: Hashes,
 ) -> Floats:
-    if not len(rows) or not features:
+    """The untreated's means or, for any link but the identity, their linear predictors."""
+    varies = len(rows) and (
+        events.any() if events is not None else link == "identity" or np.ptp(outcomes)
+    )
+    if not varies or not features:
         return np.zeros(len(wanted))
 
     def design(rows: Ints, treated: Any) -> Any:
@@ -217,20 +333,37 @@ def _fit_and_predict(
 
     # Each pattern is predicted once and in a fixed order, so that twins agree to the last bit.
     _, first, pattern = np.unique(content, return_index=True, return_inverse=True)
-    model = RidgeThenBoosting() if learner is None else clone(learner, safe=False)
+    blocks = np.array_split(wanted[first], 1 + len(first) // _ROWS_AT_ONCE)
+    # Some of the training rows, on which to compare fits with outcomes.
+    some = slice(None, None, 1 + len(rows) // 50_000)
+    model = RidgeThenBoosting(sparse) if learner is None else clone(learner, safe=False)
     # More threads would change the order of sums, and with it the last bits.
     with (
         _threads().limit(limits=1),
         config_context(transform_output="default"),
         nullcontext() if learner is None else seeded_globally(0),
     ):
-        model.fit(design(rows, treated), outcomes)
-        blocks = np.array_split(wanted[first], 1 + len(first) // _ROWS_AT_ONCE)
-        predicted = np.concatenate([np.ravel(model.predict(design(b, 0.0))) for b in blocks])
+        if link == "log":
+            outcomes = outcomes.clip(max=fences(np.sort(outcomes))[1])
+        if link != "identity" and learner is None:
+            working = working_residuals(link, outcomes, events)
+            levels = arm_levels(link, outcomes, events, treated)
+            predict = fit_on_link(design(rows, treated), working, levels)
+        else:
+            target = outcomes
+            if events is not None:
+                target = working_residuals(link, outcomes, events)(np.zeros(len(rows)))[0]
+            model.fit(design(rows, treated), target)
+            predict = model.predict
+        predicted = np.concatenate([np.ravel(predict(design(b, 0.0))) for b in blocks])
         if typical and learner is None:
-            some = slice(None, None, 1 + len(rows) // 50_000)
-            fitted, own = (model.predict(design(rows[some], arm)) for arm in (0.0, treated[some]))
+            fitted, own = (predict(design(rows[some], arm)) for arm in (0.0, treated[some]))
             predicted = toward_the_median(fitted, outcomes[some] - own, predicted)
+        if link == "hazard":
+            # A hazard has no intercept, so the folds' models must be given the same one.
+            predicted = predicted - np.mean(predict(design(rows[some], 0.0)))
+        elif link != "identity" and learner is not None:
+            predicted = from_means(link, predicted, outcomes)
     if not np.isfinite(predicted).all():
         raise InputError(f"{type(model).__name__} predicted a missing or infinite baseline.")
     return predicted[pattern]

@@ -47,7 +47,7 @@ def submax(asked: Options) -> None:
 
 def tree(asked: Options) -> None:
     _check_numbers(asked, min_sets_leaf=(2, None))
-    given = asked.given("effect", "horizon", "alpha", "max_leaves", "min_sets_leaf")
+    given = asked.given("effect", "horizon", "subgroups_of", "alpha", "max_leaves", "min_sets_leaf")
     model = SubmaxTree(adjust=_adjust(asked), gamma=_gamma(asked), **given)
     tree_settings(model)
     analyse(model, asked)
@@ -81,7 +81,9 @@ def analyse(
 
 def _test(asked: Options, **defaults: Any) -> SubmaxTest:
     given = asked.given("null", "alternative", "scores", "alpha", "ci_alpha", "calibration")
-    test = SubmaxTest(gamma=_gamma(asked), **defaults | given | asked.given("effect", "horizon"))
+    test = SubmaxTest(
+        gamma=_gamma(asked), **defaults | given | asked.given("effect", "horizon", "subgroups_of")
+    )
     chooser_of(test)
     return test
 

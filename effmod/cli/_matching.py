@@ -10,6 +10,7 @@ import pandas as pd
 from effmod.cli._options import Options
 from effmod.cli._output import caught_warnings
 from effmod.cli._reading import constrained, person_id, read, request
+from effmod.cli._subgroups import Factor, with_cuts
 from effmod.cli._terminal import for_commands, reworded, say
 from effmod.data._arguments import check_whole
 from effmod.data._errors import InputError, counted, of_kind, some
@@ -77,11 +78,12 @@ def check_matching(asked: Options) -> None:
         check_whole("--jobs", asked.jobs, 1)
 
 
-def match_cohort(table: pd.DataFrame, asked: Options, also: Sequence[Hashable] = ()) -> Matching:
-    """Match the table's rows, on the columns `also` too. Not even a gap in the outcome counts."""
+def match_cohort(table: pd.DataFrame, asked: Options, factors: Sequence[Factor] = ()) -> Matching:
+    """Match the table's rows, exactly on planned factors. No gap in the outcome counts."""
     table = table.copy(deep=False)
     for name in asked.measures:
         table[find_column(name, table.columns)] = 0.0
+    also = [factor.column for factor in factors]
     found = {name: find_column(name, table.columns) for name in constrained(asked)}
     exact = [found[name] for name in asked.exact]
 
@@ -102,12 +104,17 @@ def match_cohort(table: pd.DataFrame, asked: Options, also: Sequence[Hashable] =
     caliper = {found.get(name, name): width for name, width in asked.caliper}
     if len(caliper) < len(asked.caliper):
         raise InputError("--caliper names a column twice. Give each one width.")
-    settings: dict[str, Any] = {"exact": exact, "caliper": caliper, "n_controls": asked.controls}
+    planned = [factor.name for factor in factors if factor.name not in exact]
+    settings: dict[str, Any] = {
+        "exact": [*exact, *planned],
+        "caliper": caliper,
+        "n_controls": asked.controls,
+    }
     settings |= {"n_jobs": asked.jobs, **asked.given("distance", "max_set_size")}
     matcher = OptimalMatcher(**{name: value for name, value in settings.items() if value})
     ids = unique_ids(table, cohort.rows, person_id(asked))
     X, treatment = cohort.X.set_axis(cohort.rows if ids is None else ids), cohort.treatment.array
-    sets = matcher.fit_predict(X, treatment).array
+    sets = matcher.fit_predict(with_cuts(X, factors), treatment).array
     if not matcher.n_sets_:
         why = " ".join(matcher.notes_[1:])
         explained = of_kind(matcher.notes_, "separation")

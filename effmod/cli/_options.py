@@ -58,6 +58,7 @@ class Options:
 
     effect: str | None = None
     horizon: float | None = None
+    subgroups_of: str | None = None
     no_adjust: bool = False
     gamma: Sequence[float] = ()
     null: str | None = None
@@ -193,6 +194,12 @@ measure = together(
             metavar="TIME",
             callback=values.level,
             help="The end of the restricted mean.",
+        ),
+        choice(
+            "--subgroups-of",
+            *("auto", "people", "sets"),
+            help="Whether people or whole sets are in a subgroup. By default people, where inexact "
+            "matches are adjusted and no --scores are named.",
         ),
         click.option(
             "--alpha", metavar="LEVEL", callback=values.level, help="The level, by default 0.05."

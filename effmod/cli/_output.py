@@ -41,6 +41,8 @@ def check_report(asked: Options) -> None:
 def _as_options(text: str) -> str:
     """The summary, with its advice for Python as options. Tables and rules stay as they are."""
     text = re.sub(r"\b(effect|scores)='(\w+)'", r"--\1 \2", text)
+    text = re.sub(r"subgroups_of='(\w+)'", r"--subgroups-of \1", text)
+    text = re.sub(r"a(\s)baseline\sfrom\spredict_baseline,", r"--covariates\1to adjust for,", text)
     text = re.sub(r"Use\sadjust='auto'", "Drop --no-adjust", text)
     return re.sub(
         r"Pass(\s)a(\s)baseline(\s)from(\s)predict_baseline",

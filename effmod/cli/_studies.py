@@ -48,7 +48,7 @@ def load(asked: Options, table: pd.DataFrame | None = None) -> Loaded:
     context: dict[str, Any] = {}
     how: dict[str, Any] = {"matched": True}
     if asked.match:
-        matching, name = match_cohort(table, asked, planned), SET_COLUMN
+        matching, name = match_cohort(table, asked, factors), SET_COLUMN
         while name in table.columns:
             name += "_"
         # From here on, the study is taken just as from the file that `effmod match` would write.

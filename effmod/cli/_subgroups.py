@@ -47,7 +47,7 @@ def factors_of(items: Sequence[str], table: pd.DataFrame) -> list[Factor]:
     return list(dict.fromkeys(factors))
 
 
-def with_cuts(table: pd.DataFrame, factors: list[Factor]) -> pd.DataFrame:
+def with_cuts(table: pd.DataFrame, factors: Sequence[Factor]) -> pd.DataFrame:
     """Add a column that numbers the ranges of each cut column. A range holds its upper end."""
     for factor in factors:
         if factor.cuts:

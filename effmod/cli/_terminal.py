@@ -20,6 +20,7 @@ _REMEDIES = {
     ),
     "on all the sets with SubmaxTest": "on all the sets with effmod submax",
     "Lower min_sets_leaf": "Lower --min-sets-leaf",
+    "subgroups_of='people'": "--subgroups-of people",
     "needs event,": "needs --event,",
     "With event,": "With --event,",
     "needs a horizon:": "needs --horizon:",

@@ -35,6 +35,9 @@ NoteKind: TypeAlias = Literal[
     "small_subgroup",
     "ties",
     "jump",
+    "one_arm",
+    "no_events",
+    "rematched",
     "assumption",
     # Cautions, which stand beside the finding. The result's JSON has these names.
     "not_adjusted",

@@ -1,9 +1,9 @@
 """Mark a tree's columns with the outcomes that chose them, so that a test can refuse those.
 
-The mark is the outcomes' fingerprints and a digest of each column. It travels on the columns
-themselves: in their dtype's metadata, which survives selection, joins and `to_numpy`, and in a
-DataFrame's `attrs`, which survive a change of type. The digests keep a mark that has spread to
-other columns from counting against them.
+The mark is the outcomes' fingerprints and a digest of each column, and it travels on the columns
+themselves. An array carries it as an attribute. A DataFrame has it in its dtypes' metadata, which
+survives renaming, joins and `to_numpy`, and by name in its `attrs`, which survive a change of type.
+The digests keep a mark that has spread to other columns from counting against them.
 """
 
 import hashlib
@@ -40,32 +40,48 @@ def _stacked(_: object, function: Callable[..., Any], types: object, args: Any, 
         return value.view(np.ndarray) if isinstance(value, _Array) else value
 
     result = function(*plain(args), **{name: plain(value) for name, value in kwargs.items()})
-    joined = function in (np.hstack, np.concatenate, np.column_stack)
-    return _with_marks(result, marks) if joined else result
+    joined = function in (np.hstack, np.concatenate, np.column_stack) and result.ndim == 2
+    return _marked_array(result, marks) if joined else result
 
 
 class _Array(np.ndarray):
     __array_function__: Any = _stacked
+
+    def __array_finalize__(self, source: object) -> None:
+        setattr(self, _KEY, getattr(source, _KEY, []))
+
+    def __array_wrap__(self, result: Any, *_: Any) -> Any:
+        """Sums and comparisons are plain arrays and numbers."""
+        return result.view(np.ndarray)[()]
+
+    def __reduce__(self) -> Any:
+        return _marked_array, (self.view(np.ndarray), getattr(self, _KEY))
 
 
 class _Frame(pd.DataFrame):
     __array_function__ = _stacked
 
 
-def marked(columns: Any, grown_on: Sequence[str], *, joinable: bool = False) -> Any:
-    """Node columns, as an array or a pandas or polars DataFrame, with their mark.
+def _marked_array(values: Any, marks: list[str]) -> _Array:
+    setattr(array := values.view(_Array), _KEY, marks)
+    return array
 
-    `joinable` columns keep it when NumPy stacks them with others.
-    """
+
+def marked(columns: Any, grown_on: Sequence[str]) -> Any:
+    """Node columns, as an array or a pandas or polars DataFrame, with their mark."""
     if not grown_on or not columns.shape[1]:
         return columns
-    marks = [f"{outcomes}:{digest}" for digest in _digests(columns) for outcomes in grown_on]
-    columns = _with_marks(columns, marks)
-    if joinable and isinstance(columns, np.ndarray):
-        return columns.view(_Array)
-    if joinable and isinstance(columns, pd.DataFrame):
-        columns = _Frame(columns)
-        columns.attrs[_KEY] = marks
+    by_column = [[f"{outcomes}:{digest}" for outcomes in grown_on] for digest in _digests(columns)]
+    marks = [mark for own in by_column for mark in own]
+    if isinstance(columns, np.ndarray):
+        return _marked_array(columns, marks)
+    if isinstance(columns, pd.DataFrame):
+        values = columns.to_numpy()
+        values = values.view(np.dtype(values.dtype, metadata={_KEY: marks}))
+        columns = _Frame(values, columns.index, columns.columns, copy=False)
+        columns.attrs[_KEY] = dict(zip(columns.columns, by_column, strict=True))
+    else:
+        setattr(columns, _KEY, marks)  # polars has no place for metadata but the object
     return columns
 
 
@@ -83,21 +99,10 @@ def declared_dishonest(sets: MatchedSets) -> MatchedSets:
     return replace(sets, notes=(DISHONEST, *sets.notes))
 
 
-def _with_marks(columns: Any, marks: list[str]) -> Any:
-    if isinstance(columns, np.ndarray):
-        return columns.view(np.dtype(columns.dtype, metadata={_KEY: marks}), np.ndarray)
-    if isinstance(columns, pd.DataFrame):
-        values = _with_marks(columns.to_numpy(), marks)
-        columns = pd.DataFrame(values, columns.index, columns.columns, copy=False)
-        columns.attrs[_KEY] = marks
-    else:
-        setattr(columns, _KEY, marks)  # polars has no place for metadata but the object
-    return columns
-
-
 def _marks_of(X: Any) -> Iterator[str]:
     if isinstance(X, pd.DataFrame | pd.Series):
-        yield from X.attrs.get(_KEY, ())
+        for name in [X.name] if isinstance(X, pd.Series) else X.columns:
+            yield from X.attrs.get(_KEY, {}).get(name, ())
     else:
         yield from getattr(X, "__dict__", {}).get(_KEY, ())
     for dtype in X.dtypes if isinstance(X, pd.DataFrame) else [getattr(X, "dtype", None)]:

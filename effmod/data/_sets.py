@@ -2,7 +2,8 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,10 @@ class MatchedSets:
     baseline: Floats | None = None
     #: Where the values are times, whether each ended in the event rather than in censoring.
     events: Bools | None = None
+    #: For subgroups of people: each outcome's mean without treatment, or the relative hazard.
+    expected: Floats | None = None
+    #: Pseudo-values of the times, where they came from a model of the covariates.
+    pseudo_values: Floats | None = None
 
     @property
     def n_sets(self) -> int:
@@ -66,18 +71,26 @@ class MatchedSets:
     def n_treated(self) -> Ints:
         return np.where(self.lone_treated, 1, self.sizes - 1)
 
-    @property
+    @cached_property
+    def owners(self) -> Ints:
+        """The set of each value."""
+        return np.repeat(np.arange(self.n_sets), self.sizes)
+
+    @cached_property
     def treated(self) -> Bools:
         """Whether each value is a treated member's."""
         flags = np.repeat(~self.lone_treated, self.sizes)
         flags[self.offsets[:-1]] = self.lone_treated
         return flags
 
-    @property
+    @cached_property
     def weights(self) -> Floats:
         """1 for the treated; a set's controls share the weight of its treated."""
         shared = np.repeat(self.n_treated / (self.sizes - self.n_treated), self.sizes)
         return np.where(self.treated, 1.0, shared)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def with_baseline(self, baseline: Floats) -> "MatchedSets":
         """Only differences within sets matter, so an exactly matched set keeps every bit."""
@@ -131,7 +144,11 @@ class MatchedSets:
         if self.all_pairs:
             return self
         order = np.arange(len(self.values))
-        keys = [key for key in (self.baseline, self.events, self.values) if key is not None]
+        keys = [
+            key
+            for key in (self.expected, self.baseline, self.events, self.values)
+            if key is not None
+        ]
         for _, members in self.by_size():
             others = members[1:]
             ranks = np.lexsort([key[others] for key in keys], axis=0)
@@ -141,7 +158,7 @@ class MatchedSets:
     def content_order(self) -> Ints:
         """An order of the sets that their outcomes fix, so that no sum depends on their labels."""
         content = self.treated.astype(np.uint64)
-        for array in (self.values, self.baseline, self.events):
+        for array in (self.values, self.baseline, self.events, self.expected):
             if array is not None:
                 content = pd.util.hash_array(content + (array + 0.0).view(np.uint64))
         by_set = (
@@ -158,7 +175,8 @@ class MatchedSets:
         return hashlib.blake2b(differences.data, digest_size=16).hexdigest()
 
     def _by_member(self, select: Callable[[Any], Any]) -> dict[str, Any]:
-        arrays = {name: getattr(self, name) for name in ("values", "rows", "baseline", "events")}
+        names = ("values", "rows", "baseline", "events", "expected", "pseudo_values")
+        arrays = {name: getattr(self, name) for name in names}
         return {name: select(array) for name, array in arrays.items() if array is not None}
 
     def by_size(self) -> Iterator[tuple[Ints, Ints]]:
@@ -234,7 +252,9 @@ def _beside(sets: MatchedSets, outcomes: Floats, given: Any, name: str) -> Float
 
 def _with_given_baseline(sets: MatchedSets, baseline: Floats) -> MatchedSets:
     adjusted = sets.with_baseline(baseline)
-    return adjusted if np.any(adjusted.baseline) else sets
+    if not np.any(adjusted.baseline):
+        return sets
+    return adjusted if sets.rows is None else replace(adjusted, expected=baseline)
 
 
 def _events(sets: MatchedSets, codes: Floats) -> Bools:

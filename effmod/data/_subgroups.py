@@ -31,16 +31,18 @@ class Comparison(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Subgroups:
-    """Sets with the same pattern of membership form a cell."""
+    """Sets, or people, with the same pattern of membership form a cell."""
 
     names: list[str]
-    #: The cell of each set.
+    #: The cell of each set; or of each member, where subgroups are of people.
     cells: Ints
     #: The comparison matrix C: a row per subgroup and a column per cell, of 0.0 and 1.0.
     comparisons: Floats
+    #: The set of each member, where subgroups are of people.
+    owners: Ints | None = None
 
     @classmethod
-    def of(cls, members: Bools, names: list[str]) -> "Subgroups":
+    def of(cls, members: Bools, names: list[str], owners: Ints | None = None) -> "Subgroups":
         check_count(len(names))
         codes = np.zeros(len(members), dtype=np.int64)
         for position, column in enumerate(np.packbits(members, axis=1).T):
@@ -56,12 +58,23 @@ class Subgroups:
             )
         example = np.empty(len(found), dtype=np.intp)
         example[cells] = np.arange(len(cells))
-        return cls(names, cells, members[example].T.astype(float))
+        return cls(names, cells, members[example].T.astype(float), owners)
 
     @classmethod
     def whole(cls, n_sets: int) -> "Subgroups":
         """All the sets as one cell."""
         return cls(["everyone"], np.zeros(n_sets, dtype=np.uint8), np.ones((1, 1)))
+
+    @classmethod
+    def of_members(cls, sets: MatchedSets, members: Ints) -> "Subgroups":
+        """One subgroup of people, by their positions among the sets' values."""
+        cells = np.zeros(len(sets.values), dtype=np.uint8)
+        cells[members] = 1
+        return cls(["subgroup"], cells, np.array([[0.0, 1.0]]), sets.owners)
+
+    @property
+    def is_everyone(self) -> Bools:
+        return self.comparisons.sum(axis=1) == self.n_cells
 
     @property
     def n_cells(self) -> int:
@@ -73,12 +86,23 @@ class Subgroups:
         return self.comparisons.sum(axis=0) > 0
 
     def count(self, chosen: Bools | None = None) -> Ints:
-        """The number of sets, or of chosen sets, in each subgroup."""
+        """The number of sets that have a part in each subgroup, or a chosen part."""
+        if self.owners is not None:
+            rows = map(self.rows_in, range(len(self.names)))
+            found = (self.owners[r if chosen is None else r[chosen[r]]] for r in rows)
+            return np.array([np.count_nonzero(np.diff(one, prepend=-1)) for one in found], int)
         cells = self.cells if chosen is None else self.cells[chosen]
         return (self.comparisons @ np.bincount(cells, minlength=self.n_cells)).astype(int)
 
-    def sets_in(self, row: int) -> Ints:
+    def rows_in(self, row: int) -> Ints:
+        """The positions of a subgroup's sets, or of its people among the sets' values."""
         return np.flatnonzero((self.comparisons[row] > 0)[self.cells])
+
+    def member_cells(self, sets: MatchedSets) -> Ints:
+        return np.repeat(self.cells, sets.sizes) if self.owners is None else self.cells
+
+    def members_in(self, row: int, sets: MatchedSets) -> Ints:
+        return np.flatnonzero((self.comparisons[row] > 0)[self.member_cells(sets)])
 
     def cell_names(self) -> list[str]:
         """A cell takes the name of a subgroup that equals it, or else a number."""
@@ -117,10 +141,13 @@ def subgroup_columns(X: Any) -> tuple[Any, list[str]]:
     if not hasattr(X, "columns"):
         return X, [f"x{j}" for j in range(X.shape[1])]
     seen: Counter[str] = Counter()
-    names = []
+    names: list[str] = []
     for name in map(str, X.columns):
-        seen[name] += 1
-        names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+        unique = name
+        while unique in names:
+            seen[name] += 1
+            unique = f"{name} ({seen[name] + 1})"
+        names.append(unique)
     if isinstance(X, pd.DataFrame) and any(isinstance(name, str) for name in X.columns):
         X = X.set_axis(names, axis="columns")
     return X, names
@@ -148,6 +175,13 @@ def set_membership(X: Any, names: list[str], sets: MatchedSets) -> tuple[Bools, 
     return members.T, int(inexact.sum())
 
 
+def person_membership(X: Any, names: list[str], rows: Ints) -> Bools:
+    """Which of the people in these rows are in each subgroup."""
+    table = X if isinstance(X, pd.DataFrame) else pd.DataFrame(np.asarray(X), copy=False)
+    columns = [_zero_one(table.iloc[:, j].to_numpy()[rows], name) for j, name in enumerate(names)]
+    return np.array(columns).T
+
+
 def _zero_one(values: Any, name: str) -> Bools:
     if pd.isna(values).any():
         raise InputError(
@@ -168,16 +202,23 @@ def _zero_one(values: Any, name: str) -> Bools:
 def planned_comparisons(subgroups: Subgroups, columns: Bools) -> tuple[Comparison, ...]:
     """Take subgroups that share no one as the levels of a factor, and compare them.
 
-    `columns` has a row for each subgroup, and says who is in it. Each subgroup joins the first
-    factor that it does not overlap. Names play no part in that; they only label the result.
+    `columns` has a row for each subgroup, and says who is in it. Subgroups that together hold
+    everyone once are a factor. Each of the rest joins the first group of such that it does not
+    overlap. Names play no part in that; they only label the result.
     """
     factors: list[tuple[Bools, list[int]]] = []
-    for row, inside in enumerate(columns):
-        free = next((factor for factor in factors if not (factor[0] & inside).any()), None)
+    left = [row for row, inside in enumerate(columns) if inside.any()]
+    for row in list(left):
+        if row in left and (levels := _partition(columns, row, left)):
+            factors.append((np.ones(columns.shape[1], bool), levels))
+            left = [other for other in left if other not in levels]
+    for row in left:
+        free = next((one for one in factors if not (one[0] & columns[row]).any()), None)
         if free is None:
-            factors.append(free := (np.zeros_like(inside), []))
-        free[0][inside] = True
+            factors.append(free := (np.zeros_like(columns[row]), []))
+        free[0][columns[row]] = True
         free[1].append(row)
+    factors.sort(key=lambda factor: factor[1][0])
     sizes, cells = subgroups.count(), subgroups.comparisons > 0
     distinct = {cells[row].tobytes(): row for row in reversed(range(len(cells)))}.values()
     comparisons = []
@@ -190,6 +231,22 @@ def planned_comparisons(subgroups: Subgroups, columns: Bools) -> tuple[Compariso
         name = _shared_covariate([subgroups.names[row] for row in rows])
         comparisons += [Comparison(name, *pair) for pair in pairs]
     return tuple(comparisons)
+
+
+def _partition(columns: Bools, first: int, among: list[int]) -> list[int] | None:
+    """The earliest subgroups that, with `first`, hold everyone once; None if none are found."""
+    pending = [([first], columns[first], np.array(among))]
+    # A factor needs one step for each level. The limit ends a hopeless search among many overlaps.
+    for _ in range(4 * len(among)):
+        if not pending:
+            break
+        levels, covered, rows = pending.pop()
+        if covered.all():
+            return sorted(levels)
+        rows = rows[~columns[rows][:, columns[levels[-1]]].any(axis=1)]
+        holding = rows[columns[rows, covered.argmin()]][::-1].tolist()
+        pending += [([*levels, row], covered | columns[row], rows) for row in holding]
+    return None
 
 
 def _shared_covariate(names: list[str]) -> str | None:

@@ -4,7 +4,7 @@ from typing import Any
 
 from effmod.data._arguments import check_whole
 from effmod.data._covariates import Covariate
-from effmod.data._types import Floats
+from effmod.data._types import Floats, Ints
 from effmod.discovery._base import MAX_FOLDS, TreeDiscoverer
 from effmod.discovery._bins import Binned, Step
 
@@ -71,6 +71,6 @@ class CARTDiscoverer(TreeDiscoverer):
         check_whole("cv", self.cv, 2, MAX_FOLDS)
 
     def _find_steps(
-        self, columns: list[Binned], values: dict[str, Covariate], response: Floats
+        self, columns: list[Binned], values: dict[str, Covariate], response: Floats, groups: Ints
     ) -> dict[int, Step]:
-        return self._pruned_steps(columns, response, self.cv, None)
+        return self._pruned_steps(columns, response, groups, self.cv, None)

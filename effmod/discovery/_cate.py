@@ -92,7 +92,7 @@ class CATEDiscoverer(TreeDiscoverer):
         self.estimator_: Any = None
 
     def _find_steps(
-        self, columns: list[Binned], values: dict[str, Covariate], response: Floats
+        self, columns: list[Binned], values: dict[str, Covariate], response: Floats, groups: Ints
     ) -> dict[int, Step]:
         seed = resolve_seed(self.random_state)
         estimator = _forest() if self.estimator is None else clone(self.estimator, safe=False)
@@ -110,7 +110,7 @@ class CATEDiscoverer(TreeDiscoverer):
         self.estimator_ = estimator
         # The response has variance 1, so this rounding removes only floating-point noise.
         effects = standardized(effects.round(9))
-        steps, gains = _distil(columns, effects, self.max_leaves, self.min_sets_leaf)
+        steps, gains = _distil(columns, effects, self.max_leaves, self._fewest_rows(groups))
         kept = collapse_costs([step.node for step in steps], gains) >= self.min_gain
         return {t: steps[t] for t in with_min_leaves(kept, self.min_leaves)}
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from effmod.data._arguments import check_whole
 from effmod.data._covariates import Covariate
-from effmod.data._types import Floats
+from effmod.data._types import Floats, Ints
 from effmod.discovery._base import MAX_FOLDS, TreeDiscoverer
 from effmod.discovery._bins import Binned, Step
 
@@ -74,6 +74,8 @@ class CausalTreeDiscoverer(TreeDiscoverer):
             check_whole("n_holdout", self.n_holdout, 1)
 
     def _find_steps(
-        self, columns: list[Binned], values: dict[str, Covariate], response: Floats
+        self, columns: list[Binned], values: dict[str, Covariate], response: Floats, groups: Ints
     ) -> dict[int, Step]:
-        return self._pruned_steps(columns, response, self.cv, self.n_holdout or len(response))
+        return self._pruned_steps(
+            columns, response, groups, self.cv, self.n_holdout or int(groups.max()) + 1
+        )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -12,16 +12,26 @@ from effmod._progress import progress
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools, Floats, Ints
 from effmod.discovery._bins import Binned, Step
+from effmod.discovery._person_cuts import person_deviates
 from effmod.inference._decision import CriticalTest
 from effmod.inference._estimates import Contrast, SubgroupEstimate
 from effmod.inference._splits import SplitTest
+from effmod.inference._statistic import unskewed
 from effmod.inference.measures._measure import Measure
+from effmod.inference.measures._people import common_effect, scorer_of
 from effmod.inference.normal._cuts import MaxOfCuts
+from effmod.inference.normal._overlapping import Singles
+from effmod.inference.normal._sign_flips import MOST_UNITS, effective_counts
 
 # Cuts at the twentieths; finer ones add tests faster than they add power.
 _MOST_CUTS = 19
 # Under bias a cut costs a search of its own, so only the clearest few covariates are tried.
 _LEADERS = 3
+# Five levels have 15 partitions, about as many as a number has cuts. More are put in order.
+_MOST_PARTITIONED = 5
+
+#: A covariate, its counts by bin, the bins on the left of each cut, their deviates and their null.
+_Offer: TypeAlias = tuple[Binned, Floats, Bools, Floats, MaxOfCuts]
 
 
 class Cut(NamedTuple):
@@ -44,41 +54,100 @@ class Cut(NamedTuple):
         tail = self.distribution.sf(self.deviate if deviate is None else deviate)
         return min(tail / self.share, 1.0)
 
+    def passes(self, alpha: float) -> bool:
+        return self.distribution.is_beyond(self.deviate, alpha * self.share)
+
 
 class Candidates:
-    """The cuts at one node. `rows` are its positions among the binned sets, `sets` its own.
+    """The cuts at one node. `rows` are its sets, or its people, among those that were binned.
 
     The cuts are listed without the outcomes, so their largest deviate is a submax statistic and
     needs no holdout. With each side's sum of scores U and share of the slopes s, a cut's deviate
-    is |s₂U₁ - s₁U₂| over its standard deviation.
+    is |s₂U₁ - s₁U₂| over its standard deviation; for people, see `person_deviates`.
 
     References
     ----------
     Hothorn, Hornik and Zeileis, "Unbiased recursive partitioning: a conditional inference
     framework".
-    Hall, "On the removal of skewness by transformation".
     """
 
     def __init__(
         self, columns: list[Binned], rows: Ints, sets: MatchedSets, measure: Measure, fewest: int
     ) -> None:
         self.rows, self._sets, self._measure = rows, sets, measure
-        assert measure.linearised is not None
-        self.tau, r, slopes = measure.linearised(sets)
-        terms = [slopes, r, r * r, *([r * r * r] if measure.sees_outliers else [])]
-        offered = [
-            (binned, found) for binned in columns if (found := _offer(binned, rows, terms, fewest))
-        ]
+        self._flipped: list[tuple[MaxOfCuts, Singles | None]] = []
+        self._bundled = False
+        search = self._of_people if measure.of_people else self._of_sets
+        self.tau, offered = search(columns, fewest)
         #: Each covariate's best cut with no hidden bias, from the largest deviate down.
         self.cuts: list[Cut] = []
-        for binned, (counts, sums, lefts, distribution) in offered:
+        for binned, counts, lefts, deviates, distribution in offered:
             distribution.n_covariates = len(offered)
             if len(lefts):
-                deviates = _deviates(sums @ lefts.T, sums @ ~lefts.T)
                 best = int(deviates.round(9).argmax())
                 deviate, share = float(deviates[best]), len(rows) / len(binned.codes)
                 self.cuts.append(Cut(binned, lefts[best], counts, deviate, distribution, share))
         self.cuts.sort(key=lambda cut: -round(cut.deviate, 9))
+
+    def _of_sets(self, columns: list[Binned], fewest: int) -> tuple[float, list[_Offer]]:
+        measure, sets = self._measure, self._sets
+        assert measure.linearised is not None
+        tau, r, slopes = measure.linearised(
+            sets.take(self.rows) if len(self.rows) < sets.n_sets else sets
+        )
+        terms = [slopes, r, r * r, *([r * r * r] if measure.sees_outliers else [])]
+        offers = (_offer(binned, self.rows, terms, fewest) for binned in columns)
+        return tau, [offer for offer in offers if offer]
+
+    def _of_people(self, columns: list[Binned], fewest: int) -> tuple[float, list[_Offer]]:
+        measure, sets, rows = self._measure, self._sets, self.rows
+        assert measure.model is not None
+        scorer = scorer_of(measure.model, sets, rows)
+        if not np.isfinite(tau := common_effect(scorer, measure.axis(sets), measure.is_ratio)):
+            return tau, []
+        (u, slopes, *_), owners, treated = scorer(tau), sets.owners[rows], sets.treated[rows]
+        # Powers of tiny or huge scores must stay finite.
+        u = u / (np.abs(u).max() or 1.0)
+        terms = [slopes, u, u * u, *([] if measure.sharp_null else [u * u * u])]
+        starts = np.flatnonzero(new := np.diff(owners, prepend=-1) > 0)
+        self._bundled = len(starts) > MOST_UNITS
+        units = (new.cumsum() - 1) * min(MOST_UNITS, len(starts)) // len(starts)
+        # A person counts as their share of a set.
+        shares, offers = 1 / sets.sizes[owners], []
+        for binned in columns:
+            codes = binned.codes.take(rows).astype(np.intp)
+            counts = np.bincount(codes, shares, binned.n_bins).astype(float).round(6)
+            many = binned.bounds is None and np.count_nonzero(counts) > _MOST_PARTITIONED
+            if many:
+                effects = np.bincount(codes, u) / np.maximum(np.bincount(codes, slopes), 1e-100)
+                order = np.argsort(np.pad(effects, (0, len(counts) - len(effects))), kind="stable")
+                chains = [_cuts(order, counts, fewest, len(counts))]
+            elif binned.bounds is None:
+                chains = [_partitions(counts, fewest)]
+            else:
+                orders = _orders(binned, counts, fewest)
+                chains = [_cuts(order, counts, fewest, _MOST_CUTS) for order in orders]
+            arms = np.bincount(2 * codes + treated, minlength=2 * binned.n_bins).reshape(-1, 2)
+            chains = [c[np.minimum(c @ arms, ~c @ arms).min(axis=1) >= fewest // 3] for c in chains]
+            if not len(lefts := np.vstack(chains)):
+                continue
+            deviates, before, totals = person_deviates(codes, lefts, terms, treated, starts, units)
+            if binned.bounds is None:
+                search = MaxOfCuts([], levels=int(np.count_nonzero(counts)))
+            else:
+                search = MaxOfCuts([c for c in np.split(before, [len(chains[0])]) if len(c)])
+            search.calibration = self.effective_counts
+            self._flipped.append((search, None if many else totals))
+            offers.append((binned, counts, lefts, deviates, search))
+        return tau, offers
+
+    def effective_counts(self) -> tuple[Floats, Floats]:
+        return self._knots
+
+    @cached_property
+    def _knots(self) -> tuple[Floats, Floats]:
+        knots, self._flipped = effective_counts(self._flipped, self._bundled), []
+        return knots
 
     def best(self, gamma: float) -> Cut | None:
         """The cut with the least p-value. Ties go to the first column."""
@@ -108,18 +177,12 @@ class Candidates:
         if gamma == 1 or not cut.deviate:
             return cut
         left = cut.left[cut.binned.codes[self.rows]]
-        sides = (
-            SubgroupEstimate(self._measure, self._sets.take(np.flatnonzero(side)))
-            for side in (left, ~left)
-        )
+        sides = (SubgroupEstimate(self._measure, self._sets, self.rows[s]) for s in (left, ~left))
         contrast = Contrast(next(sides), next(sides), self.tau)
         return cut._replace(deviate=min(cut.deviate, contrast.deviate(gamma)))
 
 
-def _offer(
-    binned: Binned, rows: Ints, terms: list[Floats], fewest: int
-) -> tuple[Floats, Floats, Bools, MaxOfCuts] | None:
-    """A covariate's counts and sums by bin, the bins on the left of each cut, and their search."""
+def _offer(binned: Binned, rows: Ints, terms: list[Floats], fewest: int) -> _Offer | None:
     codes = binned.codes.take(rows).astype(np.intp)
     counts = np.bincount(codes, minlength=binned.n_bins).astype(np.float64)
     if counts.max() > len(codes) - fewest:
@@ -129,11 +192,21 @@ def _offer(
     if binned.bounds is None:
         order = np.argsort(sums[1] / np.maximum(sums[0], 1e-100), kind="stable")
         lefts = _cuts(order, counts, fewest, len(counts))
-        return counts, sums, lefts, MaxOfCuts([], levels=int(np.count_nonzero(counts)))
-    chains = [_cuts(order, counts, fewest, _MOST_CUTS) for order in _orders(binned, counts, fewest)]
-    if not (chains := [chain for chain in chains if len(chain)]):
-        return None
-    return counts, sums, np.vstack(chains), MaxOfCuts([chain @ sums[0] for chain in chains])
+        search = MaxOfCuts([], levels=int(np.count_nonzero(counts)))
+    else:
+        chains = [_cuts(o, counts, fewest, _MOST_CUTS) for o in _orders(binned, counts, fewest)]
+        if not (chains := [chain for chain in chains if len(chain)]):
+            return None
+        lefts, search = np.vstack(chains), MaxOfCuts([chain @ sums[0] for chain in chains])
+    return binned, counts, lefts, _deviates(sums @ lefts.T, sums @ ~lefts.T), search
+
+
+def _partitions(counts: Floats, fewest: int) -> Bools:
+    """Every way to part a factor's levels in two that leaves enough on both sides."""
+    levels = np.flatnonzero(counts)[1:]
+    lefts = np.zeros((2 ** len(levels) - 1, len(counts)), dtype=bool)
+    lefts[:, levels] = np.arange(1, len(lefts) + 1)[:, None] >> np.arange(len(levels)) & 1
+    return lefts[np.minimum(lefts @ counts, ~lefts @ counts) >= fewest]
 
 
 def _orders(binned: Binned, counts: Floats, fewest: int) -> list[Ints]:
@@ -161,12 +234,10 @@ def _deviates(first: Floats, second: Floats) -> Floats:
     own = one**2 * first[2] + other**2 * second[2]
     variance = np.maximum(own, (first[2] + second[2]) * first[0] * second[0])
     scale = np.divide(1, np.sqrt(variance), out=np.zeros(len(excess)), where=variance > 0)
-    deviates = np.abs(excess) * scale
-    if len(first) < 4:
-        return deviates
-    # A skewed side that lacks its rare large scores underestimates both the mean and the variance.
-    skewness = (one * scale) ** 3 * first[3] + (other * scale) ** 3 * second[3]
-    return deviates / (1 + np.maximum(-np.sign(excess) * skewness, 0.0) * deviates / 3)
+    skewness = (
+        (one * scale) ** 3 * first[3] + (other * scale) ** 3 * second[3] if len(first) > 3 else 0.0
+    )
+    return unskewed(excess * scale, skewness)
 
 
 def grow_tested(
@@ -185,7 +256,7 @@ def grow_tested(
     waiting: list[tuple[int, Ints, Cut]] = []
 
     def consider(node: int, found: Candidates | None) -> None:
-        if found and (cut := found.best(gamma)) and cut.pvalue() <= alpha:
+        if found and (cut := found.best(gamma)) and cut.passes(alpha):
             waiting.append((node, found.rows, cut))
 
     consider(0, root)
@@ -234,7 +305,7 @@ class SearchedSplitTest(SplitTest):
         made = [
             k
             for k, cut in enumerate(self.cuts)
-            if cut.pvalue() <= self.alpha and abs(self.contrast(k).estimate) > 0
+            if cut.passes(self.alpha) and self.survives(k) and abs(self.contrast(k).estimate) > 0
         ]
         return made if self._as_grown(gamma) else [k for k in super().passing(gamma) if k in made]
 

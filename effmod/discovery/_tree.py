@@ -23,6 +23,7 @@ from effmod.data._covariates import (
 from effmod.data._errors import InputError, some
 from effmod.data._provenance import marked
 from effmod.data._set_level import set_level_by_label
+from effmod.data._sets import MatchedSets
 from effmod.data._subgroups import Comparison, Subgroups
 from effmod.data._types import Bools, Ints
 from effmod.discovery._rules import Column, Region, Split, made_unique, rule_text
@@ -35,16 +36,16 @@ Transformer = TypeVar("Transformer", bound=type)
 def marks_output(kind: Transformer) -> Transformer:
     """Give a transformer's columns their provenance, after `set_output` has converted them."""
 
-    def marking(method: Callable[..., Any], joinable: bool) -> Callable[..., Any]:
+    def marking(method: Callable[..., Any]) -> Callable[..., Any]:
         @wraps(method)
         def transform(self: Any, *args: Any, **kwargs: Any) -> Any:
             columns = method(self, *args, **kwargs)
-            return marked(columns, getattr(self, "tree_", self).grown_on, joinable=joinable)
+            return marked(columns, getattr(self, "tree_", self).grown_on)
 
         return transform
 
     for name in {"transform", "fit_transform"} & vars(kind).keys():
-        setattr(kind, name, marking(vars(kind)[name], joinable=name == "fit_transform"))
+        setattr(kind, name, marking(vars(kind)[name]))
     return kind
 
 
@@ -82,12 +83,15 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
         columns: tuple[Column, ...] = (),
         splits: tuple[Split | None, ...] = (None,),
         grown_on: tuple[str, ...] = (),
+        of_people: bool = False,
     ) -> None:
         self.columns = columns
         # In preorder, with None for a leaf.
         self.splits = splits
         # Fingerprints of the outcomes that cannot test this tree.
         self.grown_on = grown_on
+        # Whether each person goes by their own covariates, whatever their set.
+        self.of_people = of_people
 
     @property
     def n_leaves(self) -> int:
@@ -129,7 +133,8 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
         X : table
             Covariates. Columns are found by name, and others are ignored.
         matched_set : array-like, optional
-            Each row's set. The members of a set then go together, by the set's covariates.
+            Each row's set. The members of a set then go together, by the set's covariates,
+            unless the tree's subgroups are of people.
         """
         table = as_table(X)
         return route(self, table, column_names(table), matched_set)
@@ -144,13 +149,13 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
 
     def to_json(self) -> str:
         """The tree as JSON text, to register it before it is tested."""
-        return dump_tree(self.columns, self.splits, parents_of(self))
+        return dump_tree(self.columns, self.splits, parents_of(self), self.of_people)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
         """Read the text that `to_json` wrote: at most 257 leaves, so a depth of at most 256."""
-        columns, splits = load_tree(text)
-        return cls(columns=columns, splits=splits)
+        columns, splits, of_people = load_tree(text)
+        return cls(columns=columns, splits=splits, of_people=of_people)
 
     def fit(self, X: Any, y: Any = None, *, treatment: Any = None, matched_set: Any = None) -> Self:
         """Word the output's names to cover any missing values and new levels in X.
@@ -185,7 +190,11 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, SubgroupTree):
             return NotImplemented
-        return (self.columns, self.splits) == (other.columns, other.splits)
+        return (self.columns, self.splits, self.of_people) == (
+            other.columns,
+            other.splits,
+            other.of_people,
+        )
 
     def __hash__(self) -> int:
         return hash((self.columns, self.splits))
@@ -245,7 +254,7 @@ def read_columns(
         hint = "" if has_names(table) else " Pass a DataFrame with named columns."
         raise InputError(f"X lacks the column {some(absent)}, which the tree splits on.{hint}")
     positions, set_of_row = [names.index(name) for name in used], None
-    if matched_set is not None:
+    if matched_set is not None and not tree.of_people:
         table, set_of_row = set_level_by_label(table.take(positions, axis=1), used, matched_set)
         positions = list(range(len(used)))
     values: dict[str, Covariate] = {}
@@ -296,11 +305,12 @@ def renamed(tree: SubgroupTree, names: dict[str, str]) -> SubgroupTree:
     )
 
 
-def node_subgroups(tree: SubgroupTree, leaves: Ints) -> Subgroups:
-    """Every node but the root, for sets in these leaves."""
+def node_subgroups(tree: SubgroupTree, leaves: Ints, sets: MatchedSets) -> Subgroups:
+    """Every node but the root, for the sets, or their members, that are in these leaves."""
     is_found = np.bincount(leaves) > 0
     by_leaf = Subgroups.of(members_of(tree, np.flatnonzero(is_found)), rules_of(tree)[1:])
-    return replace(by_leaf, cells=by_leaf.cells[is_found.cumsum() - 1].take(leaves))
+    cells = by_leaf.cells[is_found.cumsum() - 1].take(leaves)
+    return replace(by_leaf, cells=cells, owners=sets.owners if tree.of_people else None)
 
 
 def split_comparisons(tree: SubgroupTree) -> tuple[Comparison, ...]:

@@ -1,4 +1,7 @@
-"""The saved form of a tree. Every later release must go on reading version 1."""
+"""The saved form of a tree. Every later release must go on reading both versions.
+
+Version 1 is a tree of sets. Version 2 adds `subgroups_of`, and only a tree of people needs it.
+"""
 
 import json
 import math
@@ -8,14 +11,17 @@ from typing import Any
 from effmod.data._errors import InputError, some
 from effmod.discovery._rules import Column, Region, Split
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # A tree then has at most 512 subgroups, and a depth of at most 256.
 MAX_LEAVES = 257
 MAX_JSON_LENGTH = 50_000_000
 
 
 def dump_tree(
-    columns: Sequence[Column], splits: Sequence[Split | None], parents: Sequence[int]
+    columns: Sequence[Column],
+    splits: Sequence[Split | None],
+    parents: Sequence[int],
+    of_people: bool,
 ) -> str:
     """Write the columns by name and the nodes in preorder."""
     right = {parent: node for node, parent in enumerate(parents)}
@@ -37,11 +43,12 @@ def dump_tree(
         if column.kind == "factor":
             entry |= {"levels": list(column.levels), "has_other_levels": column.has_other_levels}
         described.append(entry)
-    data = {"format_version": FORMAT_VERSION, "columns": described, "nodes": nodes}
+    head = {"format_version": 2, "subgroups_of": "people"} if of_people else {"format_version": 1}
+    data = {**head, "columns": described, "nodes": nodes}
     return json.dumps(data, indent=1, allow_nan=False)
 
 
-def load_tree(text: Any) -> tuple[tuple[Column, ...], tuple[Split | None, ...]]:
+def load_tree(text: Any) -> tuple[tuple[Column, ...], tuple[Split | None, ...], bool]:
     """Read a saved tree, refusing anything but a whole and consistent one."""
     _need(isinstance(text, str | bytes), "pass the JSON text, as in path.read_text()")
     _need(len(text) <= MAX_JSON_LENGTH, f"it is longer than {MAX_JSON_LENGTH:,} characters")
@@ -56,12 +63,15 @@ def load_tree(text: Any) -> tuple[tuple[Column, ...], tuple[Split | None, ...]]:
         raise _invalid(f"it is not JSON ({error})") from None
     _need(isinstance(data, dict) and "format_version" in data, "it has no format_version")
     version = data["format_version"]
-    if type(version) is not int or version != FORMAT_VERSION:
+    if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
         raise InputError(
             f"The tree has format_version {version!r}, and this release of effmod reads "
-            f"version {FORMAT_VERSION}. Upgrade effmod to read a later one."
+            f"versions 1 to {FORMAT_VERSION}. Upgrade effmod to read a later one."
         )
-    _check_fields(data, "the tree", format_version=[int], columns=[list], nodes=[list])
+    added: dict[str, list[type]] = {"subgroups_of": [str]} if version == 2 else {}
+    _check_fields(data, "the tree", format_version=[int], **added, columns=[list], nodes=[list])
+    subgroups_of = data.get("subgroups_of", "sets")
+    _need(subgroups_of in ("people", "sets"), "subgroups_of is people or sets")
     _need(
         len(data["nodes"]) < 2 * MAX_LEAVES,
         f"it is over the limit of {MAX_LEAVES} leaves, and so a depth of {MAX_LEAVES - 1}",
@@ -72,7 +82,7 @@ def load_tree(text: Any) -> tuple[tuple[Column, ...], tuple[Split | None, ...]]:
     unused = set(columns) - {split.column for split in splits if split}
     _need(not unused, f"no node uses the column {some(sorted(unused))}")
     _check_shape(data["nodes"], splits)
-    return tuple(columns[name] for name in sorted(columns)), splits
+    return tuple(columns[name] for name in sorted(columns)), splits, subgroups_of == "people"
 
 
 def _invalid(problem: str) -> InputError:

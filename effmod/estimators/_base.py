@@ -103,6 +103,8 @@ class ReportMixin:
             - `treated_rate`, `control_rate`, `odds_ratio`: where 0/1 outcomes were given.
             - `effect_sensitivity_value`: the largest Γ at which the subgroup still shows an
               effect, allowing for all the subgroups.
+            - `n_treated`, `n_control`: the people in each arm; and for 0/1 or censored outcomes
+              their events, `events_treated` and `events_control`.
         """
         fit, chosen = self._fit_at(gamma)
         return fit.table.copy() if gamma is None else fit.table_at(chosen)
@@ -168,14 +170,14 @@ class TreeModel(ReportMixin, NodeTransformer):
         if not steps:
             return route(tree, table, self._tree_inputs or names, matched_set)
         set_of_row: Any = slice(None)
-        if matched_set is not None:
+        if matched_set is not None and not tree.of_people:
             table, set_of_row = set_level_by_label(table, names, matched_set)
         return route(tree, *tree_inputs(table, steps, self._tree_inputs))[set_of_row]
 
     def predict(self, X: Any, matched_set: Any = None) -> Floats:
         """The effect in each row's leaf, as `subgroup_table` estimates it.
 
-        A leaf with no tested sets takes the estimate of the nearest node above it that has some.
+        A leaf with no estimate takes that of the nearest node above it that has one.
         The arguments are those of `apply`.
         """
         leaves = self.apply(X, matched_set)
@@ -184,7 +186,7 @@ class TreeModel(ReportMixin, NodeTransformer):
         estimates = np.empty(len(parents))
         for leaf in np.flatnonzero(np.bincount(leaves)):
             node = int(leaf)
-            while node and not fit.analysis.sizes[node - 1]:
+            while node and np.isnan(fit.claims.estimate(node - 1).point):
                 node = parents[node]
             estimates[leaf] = fit.measure.reported(
                 fit.claims.estimate(node - 1 if node else None).point

@@ -13,7 +13,7 @@ from sklearn.utils.validation import validate_data
 
 from effmod._parallel import run_jobs
 from effmod.data._arguments import check_whole, random_stream, resolve_seed
-from effmod.data._covariates import Table, as_table
+from effmod.data._covariates import as_table
 from effmod.discovery._cart import CARTDiscoverer
 from effmod.discovery._split import HonestSplit
 from effmod.estimators._base import ReportMixin
@@ -42,6 +42,7 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         By default ``SubmaxTest(calibration="profile")``. Its `alpha` is the total level.
     effect : str, default="auto"
     horizon : float, optional
+    subgroups_of : {"auto", "people", "sets"}, default="auto"
         As for `SubmaxTest`, and passed to `test`. It is an error if that says otherwise.
     adjust : "auto", regressor or None, default="auto"
         As for `SubgroupDiscovery`.
@@ -81,6 +82,7 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         *,
         effect: str = "auto",
         horizon: float | None = None,
+        subgroups_of: str = "auto",
         adjust: Any = "auto",
         n_repeats: int = 1,
         n_jobs: int | None = None,
@@ -90,6 +92,7 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         self.test = test
         self.effect = effect
         self.horizon = horizon
+        self.subgroups_of = subgroups_of
         self.adjust = adjust
         self.n_repeats = n_repeats
         self.n_jobs = n_jobs
@@ -113,7 +116,7 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         halves = [
             SubgroupDiscovery(discoverer, test, splitter=half, adjust=self.adjust, random_state=own)
             for own in random_stream(seed, "repeat").integers(2**31, size=self.n_repeats).tolist()
-            for half in _both_ways(sample.table, own)
+            for half in _both_ways(n_sets, own)
         ]
         jobs = (delayed(half._fit)(sample, test, directed=True) for half in halves)
         self.halves_ = run_jobs(jobs, self.n_jobs, "Cross-fitting", len(halves))
@@ -153,9 +156,11 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         return tags
 
 
-def _both_ways(table: Table, seed: int) -> Iterator[PredefinedSplit]:
+def _both_ways(n_sets: int, seed: int) -> Iterator[PredefinedSplit]:
     """One split into random halves, with each in turn as the discovery part."""
-    for discovery in next(HonestSplit(discovery_size=0.5, random_state=seed).split(table)):
-        folds = np.zeros(len(table), dtype=int)
+    for discovery in next(
+        HonestSplit(discovery_size=0.5, random_state=seed).split(np.empty((n_sets, 0)))
+    ):
+        folds = np.zeros(n_sets, dtype=int)
         folds[discovery] = -1
         yield PredefinedSplit(folds)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any, Self
 
@@ -19,10 +20,14 @@ from effmod.data._subgroups import Subgroups
 from effmod.discovery._cate import CATEDiscoverer
 from effmod.discovery._split import HonestSplit
 from effmod.discovery._tree import changed, rules_of, split_comparisons
-from effmod.estimators._base import TreeModel, as_code, rule_notes
+from effmod.estimators._base import TreeModel, as_code, rule_notes, tree_inputs
+from effmod.estimators._rematch import SUGGESTIVE, failure_note, rechecker
 from effmod.estimators._sample import Sample
 from effmod.estimators._steps import Proposal, discover, locate, raised_nodes, split_sets
 from effmod.estimators._submax import SubmaxTest, chooser_of, fit_on_sets, settings_of
+from effmod.inference._analysis import Analysis
+from effmod.inference._estimates import Contrast
+from effmod.inference._splits import SplitTest
 from effmod.result._fit import TreeOrigin
 from effmod.result._result import Result, result_of
 
@@ -31,8 +36,9 @@ class SubgroupDiscovery(TreeModel):
     """Discover subgroups on one part of the matched sets, and test them on the holdout.
 
     This is the de novo method of Lee, Small and Dominici. The discoverer sees only the discovery
-    part, with a row per set and the treated-minus-control differences as its y. So however it
-    searches, the test keeps its level.
+    part, with a row per set and the treated-minus-control differences as its y, or for subgroups
+    of people a row and a pseudo-effect for each person. So however it searches, the test keeps its
+    level.
 
     Parameters
     ----------
@@ -45,6 +51,7 @@ class SubgroupDiscovery(TreeModel):
         By default ``SubmaxTest()``.
     effect : str, default="auto"
     horizon : float, optional
+    subgroups_of : {"auto", "people", "sets"}, default="auto"
         As for `SubmaxTest`, and passed to `test`. It is an error if that says otherwise.
     splitter : scikit-learn splitter, optional
         By default ``HonestSplit(discovery_size=0.25)``. It splits sets, which with a row per
@@ -105,6 +112,7 @@ class SubgroupDiscovery(TreeModel):
         *,
         effect: str = "auto",
         horizon: float | None = None,
+        subgroups_of: str = "auto",
         splitter: Any = None,
         adjust: Any = "auto",
         random_state: Any = None,
@@ -113,6 +121,7 @@ class SubgroupDiscovery(TreeModel):
         self.test = test
         self.effect = effect
         self.horizon = horizon
+        self.subgroups_of = subgroups_of
         self.splitter = splitter
         self.adjust = adjust
         self.random_state = random_state
@@ -156,8 +165,16 @@ class SubgroupDiscovery(TreeModel):
         proposal, members = locate(proposal, holdout)
         tree = changed(proposal.tree, grown_on=grown_on)
         self.test_ = clone(test)
-        subgroups = Subgroups.of(members, rules_of(tree)[1:])
-        fit_on_sets(self.test_, holdout, subgroups, split_comparisons(tree), raised)
+        owners = holdout.sets.owners if tree.of_people else None
+        subgroups = Subgroups.of(members, rules_of(tree)[1:], owners)
+        analysis = Analysis(holdout.sets, subgroups, holdout.measure, settings_of(test), raised)
+        splits = SplitTest(analysis, split_comparisons(tree))
+        if tree.of_people:
+            # The check is at the level of the whole analysis, of which a half has a half.
+            checked = _rechecked(holdout, proposal, splits, 0.5 if directed else 1.0)
+            fit_on_sets(self.test_, holdout, *checked)
+        else:
+            fit_on_sets(self.test_, holdout, splits)
 
         self.discoverer_, self.tree_ = proposal.discoverer, changed(tree)
         self._transformers, self._tree_inputs = proposal.transformers, proposal.names
@@ -195,13 +212,39 @@ class SubgroupDiscovery(TreeModel):
         )
 
 
+def _rechecked(
+    holdout: Sample, proposal: Proposal, splits: SplitTest, share: float
+) -> tuple[SplitTest, float, list[Note]]:
+    """Hold the splits that pass, and the two nodes that carry the overall test, to a new match."""
+    analysis, alpha = splits.analysis, splits.alpha
+    if not len(analysis.sizes) or analysis.test(1.0).pvalue > max(alpha, share * SUGGESTIVE):
+        return splits, 0.0, []
+    inputs = tree_inputs(holdout.table, proposal.transformers, proposal.names)
+    recheck, notes = rechecker(holdout, proposal.tree, inputs), []
+
+    def pvalue(first: int, second: int) -> float:
+        sides = analysis.estimate(first), analysis.estimate(second)
+        found = recheck(first + 1, second + 1, partial(Contrast, *sides, analysis.axis.centre))
+        if share * found > alpha:
+            names = analysis.subgroups.names
+            notes.append(failure_note(names[first], names[second], found))
+        return share * found
+
+    rechecks = {k: pvalue(*splits.comparisons[k][1:]) for k in splits.passing(1.0)}
+    high, low = analysis.minimum(1.0)[0].counted.argmax(axis=1).tolist()
+    compared = analysis.settings.constant_effect and high != low
+    return replace(splits, rechecks=rechecks), pvalue(low, high) if compared else 0.0, notes
+
+
 def configured_test(model: Any, default: SubmaxTest) -> SubmaxTest:
-    """A copy of a discovery's test, with the discovery's own `effect` and `horizon`."""
+    """A copy of a discovery's test, with the discovery's own settings for it."""
     test = default if model.test is None else model.test
     settings_of(test)
     test = clone(test)
-    for name, unset in (("effect", "auto"), ("horizon", None)):
+    for name, unset in (("effect", "auto"), ("horizon", None), ("subgroups_of", "auto")):
         own, theirs = getattr(model, name), getattr(test, name)
+        if np.ndim(own) or np.ndim(theirs):
+            raise InputError(f"{name} must be one value; got {own if np.ndim(own) else theirs!r}.")
         if own == unset:
             continue
         if theirs not in (unset, own):

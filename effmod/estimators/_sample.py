@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import spearmanr
+from scipy.stats import rankdata, spearmanr
 
-from effmod.baseline._balance import gap_between_arms, worst_imbalances
+from effmod.baseline._balance import CHANCE, gap_between_arms, imbalance_of_people, worst_imbalances
+from effmod.baseline._links import working_residuals
 from effmod.baseline._predict import Cohort, checked_learner
 from effmod.data._arguments import described
 from effmod.data._covariates import Factor, Table, column_names, read_column
 from effmod.data._errors import InputError
 from effmod.data._set_level import members_differ, set_level
 from effmod.data._sets import MatchedSets, matched_sets
+from effmod.data._subgroups import person_membership
 from effmod.data._types import Floats, Ints
 from effmod.inference._claims import SubgroupEffectTest
 from effmod.inference._splits import SplitTest
@@ -30,7 +32,7 @@ class Sample:
     sets: MatchedSets
     measure: Measure
     choose: Chooser
-    #: The covariates, with a row per set, where subgroups are to be searched for.
+    #: The covariates, where subgroups are searched for: by set, or for people by row of the cohort.
     table: Table = None
     #: What gave the baseline: "auto", "given", or a regressor as code. None if nothing did.
     adjustment: str | None = None
@@ -39,6 +41,8 @@ class Sample:
     cohort: Cohort | None = None
     gap: float = 0.0
     learner: Any = None
+    #: For people, by row of the cohort: what the working model is fitted to, and the baseline.
+    by_row: tuple[Floats, Floats] | None = None
 
     @classmethod
     def of(
@@ -56,8 +60,8 @@ class Sample:
         sets = matched_sets(table, y, **people)
         refuse_outcomes(table, sets)
         if sets.rows is None or not members_differ(table, sets):
-            return cls(sets, choose(sets, False), choose)
-        measure = choose(sets, adjust is not None)
+            return cls(sets, choose(sets), choose)
+        measure = choose(sets, inexact=True, adjusted=adjust is not None)
         cohort = Cohort.of(table, y, people["treatment"], sets, people.get("event"))
         gap = gap_between_arms(cohort.features, cohort.content, sets)
         sample = cls(sets, measure, choose, inexact=True, cohort=cohort, gap=gap, learner=learner)
@@ -70,13 +74,35 @@ class Sample:
     def _with_baseline(self, n_jobs: int | None = None) -> "Sample":
         if self.cohort is None or self.adjustment is None:
             return self
-        by_row = self.cohort.baseline(
-            self.sets, self.learner, n_jobs, self.measure.baseline_target, not self.measure.additive
-        )
-        return replace(self, sets=self.sets.with_baseline(by_row[self.sets.rows]).sorted())
+        cohort, sets, measure = self.cohort, self.sets, self.measure
+        typical = measure.sharp_null and not measure.sees_outliers
+        if measure.of_people:
+            by_row = cohort.for_people(
+                sets, measure.link, measure.horizon, self.learner, n_jobs, typical=typical
+            )
+            sample = replace(self, by_row=by_row)
+            return replace(sample, sets=sample.with_expected(sets))
+        if measure.baseline_target is not None:
+            assert sets.rows is not None
+            assert cohort.events is not None
+            rows, outcomes = np.concatenate([sets.rows, cohort.unmatched]), cohort.outcomes.copy()
+            outcomes[rows] = measure.baseline_target(outcomes[rows], cohort.events[rows])
+            cohort = replace(cohort, outcomes=outcomes)
+        baseline = cohort.baseline(sets, self.learner, n_jobs, typical=typical)
+        return replace(self, sets=sets.with_baseline(baseline[sets.rows]).sorted())
+
+    def with_expected(self, sets: MatchedSets) -> MatchedSets:
+        """Sets of the cohort's people, with their baseline."""
+        if self.by_row is None:
+            return sets
+        outcomes, expected = (values[sets.rows] for values in self.by_row)
+        pseudo_values = outcomes if self.measure.horizon is not None else None
+        return replace(sets, expected=expected, pseudo_values=pseudo_values).sorted()
 
     def with_covariates(self, table: Table) -> "Sample":
-        """Reduce either form of the data to a row per set. `table` comes from `as_table`."""
+        """`table` comes from `as_table`. For subgroups of sets it is reduced to a row per set."""
+        if self.measure.of_people:
+            return replace(self, table=table)
         if self.sets.rows is not None:
             return replace(self, table=set_level(table, self.sets))
         # Refuse bad values before any split, whichever part they would fall in.
@@ -86,21 +112,46 @@ class Sample:
                 read_column(table, j, name)
         return replace(self, table=table)
 
+    @property
+    def covariates(self) -> Table:
+        """A row for each set, or for each of their members."""
+        return self.table.take(self.sets.rows, axis=0) if self.measure.of_people else self.table
+
     def take(self, index: Ints) -> "Sample":
         """Some of the sets, with the measure and the baseline that all of them gave."""
-        return replace(self, sets=self.sets.take(index), table=self.table.take(index, axis=0))
+        table = self.table if self.measure.of_people else self.table.take(index, axis=0)
+        return replace(self, sets=self.sets.take(index), table=table)
 
     def apart(self, index: Ints) -> "Sample":
         """Some of the sets, with nothing in them that the other sets' outcomes could change."""
         part = self.take(index)
-        sets = replace(part.sets, baseline=None).sorted()
-        measure = self.choose(sets, self.adjustment is not None, self.measure)
+        sets = replace(part.sets, baseline=None, expected=None, pseudo_values=None).sorted()
+        adjusted = self.adjustment is not None
+        measure = self.choose(sets, inexact=self.inexact, adjusted=adjusted, of_whole=self.measure)
         return replace(part, sets=sets, measure=measure)._with_baseline()
+
+    def in_fixed_order(self) -> "Sample":
+        """The sets in an order that does not depend on their labels, nor on the order of rows."""
+        order = self.sets.content_order()
+        if self.cohort is not None and self.measure.of_people:
+            # Signs are flipped by position, so there the covariates come first.
+            content = self.cohort.content[self.sets.rows] + self.sets.treated
+            order = order[
+                np.add.reduceat(content, self.sets.offsets[:-1])[order].argsort(kind="stable")
+            ]
+        return self.take(order)
 
     def fit(self, splits: SplitTest, claims: SubgroupEffectTest, notes: Iterable[str]) -> Fit:
         """The tests of this sample, with how good its matches are."""
         subgroups, imbalances = splits.analysis.subgroups, []
-        if self.cohort is not None:
+        if self.cohort is not None and self.measure.of_people:
+            rows = map(subgroups.rows_in, range(len(subgroups.names)))
+            groups = [np.arange(len(self.sets.values)), *rows]
+            assert self.sets.rows is not None
+            features = ((one.name, one.of(self.sets.rows)) for one in self.cohort.features)
+            chance = CHANCE / len(groups) / max(len(self.cohort.features), 1)
+            imbalances = imbalance_of_people(features, self.sets, groups, chance)
+        elif self.cohort is not None:
             imbalances = worst_imbalances(
                 self.cohort.features, self.sets, subgroups.cells, subgroups.comparisons
             )
@@ -116,11 +167,40 @@ class Sample:
         )
 
 
+def with_given_baseline(
+    sets: MatchedSets, measure: Measure, X: Any, names: list[str]
+) -> MatchedSets:
+    """The sets with the user's baseline in the form that the measure reads. X holds subgroups."""
+    if not measure.of_people:
+        return replace(sets, expected=None)
+    sets = replace(sets, baseline=None)
+    assert sets.expected is not None
+    assert sets.rows is not None
+    if measure.link == "hazard":
+        residuals = working_residuals("hazard", sets.values, sets.events)(
+            np.zeros(len(sets.values))
+        )[0]
+        trend = residuals * (rankdata(sets.expected) - (len(residuals) + 1) / 2)
+        if sets.expected.min() <= 0 or trend.sum() < -3 * np.sqrt(trend @ trend):
+            raise InputError(
+                "For a hazard ratio, baseline must be each person's relative hazard: above 0, and "
+                "higher for those who fail sooner. Get it from predict_baseline(..., event=...)."
+            )
+    if measure.horizon is None:
+        return sets
+    # The subgroups and the baseline are all that is known of what censoring may depend on.
+    known = np.column_stack([person_membership(X, names, sets.rows), sets.expected])
+    own = replace(sets, rows=np.arange(len(known)))
+    cohort = Cohort.of(known, sets.values, sets.treated, own, sets.events)
+    return replace(sets, pseudo_values=cohort.restricted_means(own, measure.horizon)[0])
+
+
 def check_adjustable(measure: Measure, argument: str) -> None:
     if not measure.adjustable:
         what = ", ".join(f"{name}={code}" for name, code in measure.arguments.items())
+        only = ", but for subgroups of people with a row each" if measure.for_people else ""
         raise InputError(
-            f"With {what} there is no adjusting for a baseline. Leave out {argument}, or use "
+            f"With {what} there is no adjusting for a baseline{only}. Leave out {argument}, or use "
             f"effect={' or '.join(map(repr, measure.adjustable_instead))}."
         )
 

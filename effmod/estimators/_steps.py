@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import PredefinedSplit
 from sklearn.pipeline import Pipeline
 
-from effmod.data._arguments import fill_in, parts_of, seeded_globally
+from effmod.data._arguments import fill_in, is_whole, parts_of, random_stream, seeded_globally
 from effmod.data._errors import InputError, counted
+from effmod.data._set_level import set_level
 from effmod.data._sets import MatchedSets, matched_sets
 from effmod.data._types import Bools, Ints
-from effmod.discovery._base import TreeDiscoverer
+from effmod.discovery._base import TreeDiscoverer, pseudo_effects
 from effmod.discovery._causal_tree import CausalTreeDiscoverer
 from effmod.discovery._factors import FactorSubgroups
 from effmod.discovery._response import scaled_ranks, standardized, tied_differences
@@ -31,6 +33,8 @@ from effmod.discovery._tree import (
 )
 from effmod.estimators._base import TreeModel, tree_inputs
 from effmod.estimators._sample import Sample
+from effmod.inference.measures._measure import Measure
+from effmod.inference.measures._people import common_effect, scorer_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +58,7 @@ def split_sets(splitter: Any, sample: Sample, seed: int) -> tuple[Ints, Ints]:
     """The positions of the discovery sets and the holdout sets, from the splitter's first split."""
     n_sets = sample.sets.n_sets
     if splitter is None:
-        return next(HonestSplit(random_state=seed).split(sample.table))
+        return next(HonestSplit(random_state=seed).split(np.empty((n_sets, 0))))
     if isinstance(splitter, str) or not hasattr(splitter, "split"):
         raise InputError(
             "splitter must be a scikit-learn splitter, such as HonestSplit(discovery_size=0.25) "
@@ -69,7 +73,8 @@ def split_sets(splitter: Any, sample: Sample, seed: int) -> tuple[Ints, Ints]:
     )
     # The splitter sees no outcomes: its y is constant, and each set is its own group.
     groups = [np.arange(n_sets)] if wants_groups else []
-    splits = iter(splitter.split(sample.table, np.zeros(n_sets, dtype=np.int8), *groups))
+    table = set_level(sample.table, sample.sets) if sample.measure.of_people else sample.table
+    splits = iter(splitter.split(table, np.zeros(n_sets, dtype=np.int8), *groups))
     discovery, holdout = map(np.sort, next(splits, (np.empty(0), np.empty(0))))
     if not len(discovery) or not len(holdout):
         raise InputError(f"Too few sets to split: the splitter left a part of {n_sets:,} empty.")
@@ -104,15 +109,18 @@ def discover(discoverer: Any, sample: Sample, n_holdout: int, seed: int) -> Prop
                 )
         candidates = [clone(one) for one in given]
         fill_in(candidates, random_state=seed, n_holdout=n_holdout)
-    if sample.measure.effect != "shift":
+    if not _ranks_suit(sample.measure):
         _grow_on_values(candidates)
-    differences = tied_differences(response(sample))
+    differences: Any = tied_differences(response(sample))
+    if sample.measure.of_people:
+        differences = pseudo_effects(differences, sample.sets)
+        _keep_sets_whole(candidates, sample.sets, seed)
     proposals = []
     for candidate in candidates:
         if isinstance(candidate, FactorSubgroups):
             raise _not_a_discoverer(candidate)
         with nullcontext() if isinstance(candidate, TreeDiscoverer) else seeded_globally(seed):
-            candidate.fit(sample.table, differences)
+            candidate.fit(sample.covariates, differences)
         proposals.append(_unwrap(candidate))
     largest = max(proposals, key=lambda proposal: proposal.tree.n_leaves)
     needed = 2 * min(getattr(proposal.grower, "min_sets_leaf", 0) for proposal in proposals)
@@ -126,13 +134,37 @@ def discover(discoverer: Any, sample: Sample, n_holdout: int, seed: int) -> Prop
 
 
 def response(sample: Sample) -> MatchedSets:
-    """Sets whose differences are on the scale that is tested."""
+    """What a tree is grown on, as differences: one for each set, or each person's pseudo-effect.
+
+    That is the common estimate, plus the person's score over the mean slope.
+    """
     measure = sample.measure
-    if measure.effect == "shift":
+    if _ranks_suit(measure):
         return sample.sets.adjusted()
+    if measure.model is not None:
+        sets = measure.prepare(sample.sets)
+        scorer = scorer_of(measure.model, sets, np.arange(len(sets.values)))
+        if not np.isfinite(tau := common_effect(scorer, measure.axis(sets), measure.is_ratio)):
+            return matched_sets(None, np.zeros(len(sets.values)))
+        scores, slopes, *_ = scorer(tau)
+        return matched_sets(None, tau + scores / (slopes.mean() or 1.0))
     assert measure.linearised is not None
     tau, scores, _ = measure.linearised(measure.prepare(sample.sets))
     return matched_sets(None, scores if measure.is_ratio else scores + tau)
+
+
+def _ranks_suit(measure: Measure) -> bool:
+    """People's scores for a shift are robust already, and ranks would lose their weights."""
+    return measure.effect == "shift" and not measure.of_people
+
+
+def _keep_sets_whole(candidates: list[Any], sets: MatchedSets, seed: int) -> None:
+    """Give a search that would make its own folds of people folds of whole sets."""
+    for part in parts_of(candidates):
+        folds = getattr(part, "cv", False)
+        if not isinstance(part, TreeDiscoverer) and (folds is None or is_whole(folds)):
+            order = random_stream(seed, "search").permutation(sets.n_sets)
+            part.cv = PredefinedSplit(order[sets.owners] % (folds or 5))
 
 
 def _grow_on_values(candidates: list[Any]) -> None:
@@ -197,7 +229,7 @@ def raised_nodes(proposal: Proposal, discovery: Sample) -> Bools | None:
     """The nodes whose effects lie above the rest in the discovery part; None if none do."""
     members = locate(proposal, discovery)[1]
     sets = response(discovery)
-    if discovery.measure.effect == "shift":
+    if _ranks_suit(discovery.measure):
         # The ranks are centred multiples of 1 / 2n, so anything smaller is rounding error.
         raised = scaled_ranks(sets) @ members > 0.25 / len(members)
     else:
@@ -207,9 +239,7 @@ def raised_nodes(proposal: Proposal, discovery: Sample) -> Bools | None:
 
 def locate(proposal: Proposal, holdout: Sample) -> tuple[Proposal, Bools]:
     """The proposal with its rules worded to cover the holdout, and the holdout's nodes."""
-    inputs = tree_inputs(holdout.table, proposal.transformers, proposal.names)
+    inputs = tree_inputs(holdout.covariates, proposal.transformers, proposal.names)
     values, _ = read_columns(proposal.tree, *inputs)
-    tree = covering(proposal.tree, values)
-    return replace(proposal, tree=tree), members_of(
-        tree, leaves_of(tree, values, holdout.sets.n_sets)
-    )
+    tree = changed(covering(proposal.tree, values), of_people=holdout.measure.of_people)
+    return replace(proposal, tree=tree), members_of(tree, leaves_of(tree, values, len(inputs[0])))

@@ -1,5 +1,6 @@
 """The submax test as an estimator."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from numbers import Real
@@ -18,13 +19,13 @@ from effmod.data._sets import matched_sets
 from effmod.data._subgroups import (
     Comparison,
     Subgroups,
+    person_membership,
     planned_comparisons,
     set_membership,
     subgroup_columns,
 )
-from effmod.data._types import Bools
 from effmod.estimators._base import ReportMixin, as_code
-from effmod.estimators._sample import Sample, check_adjustable, refuse_outcomes
+from effmod.estimators._sample import Sample, check_adjustable, refuse_outcomes, with_given_baseline
 from effmod.inference._analysis import Analysis
 from effmod.inference._claims import SubgroupEffectTest
 from effmod.inference._decision import Settings, as_list, checked_gammas
@@ -118,6 +119,10 @@ class SubmaxTest(ReportMixin, BaseEstimator):
         0/1 outcomes with a baseline; and otherwise the shift.
     horizon : float, optional
         For "restricted_mean", the time up to which survival is averaged.
+    subgroups_of : {"auto", "people", "sets"}, default="auto"
+        Where members of a set differ, whether each person is in the subgroups that their own
+        covariates give, or a set goes whole. "auto" is "people" where there is a baseline and no
+        `scores` are named.
     scores : str or MScores, default="auto"
         For the shift: "wilcoxon", "huber", "group_huber", "mean", "binary", or the weighted ranks
         "u858", "u868", "u878" and "u888". "auto" is binary for outcomes with two values, else
@@ -195,6 +200,7 @@ class SubmaxTest(ReportMixin, BaseEstimator):
         alternative: str = "two-sided",
         effect: str = "auto",
         horizon: float | None = None,
+        subgroups_of: str = "auto",
         scores: Any = "auto",
         gamma: float = 1.0,
         alpha: float = 0.05,
@@ -205,6 +211,7 @@ class SubmaxTest(ReportMixin, BaseEstimator):
         self.alternative = alternative
         self.effect = effect
         self.horizon = horizon
+        self.subgroups_of = subgroups_of
         self.scores = scores
         self.gamma = gamma
         self.alpha = alpha
@@ -226,8 +233,8 @@ class SubmaxTest(ReportMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like of shape (n_rows, n_subgroups)
-            A 0/1 column per subgroup. With a row per person, a set is in a subgroup only if
-            all its members are.
+            A 0/1 column per subgroup. In subgroups of sets, a set counts only if all its members
+            are in the subgroup.
         y : array-like
             With a row per set: treated-minus-control differences, or 2-D outcomes with the
             treated first, padded with NaN. With a row per person: outcomes.
@@ -235,17 +242,20 @@ class SubmaxTest(ReportMixin, BaseEstimator):
             Give both for a row per person. A missing set label means unmatched.
         baseline : array-like, shaped like y, optional
             Each outcome as predicted without treatment, as from `predict_baseline`, to adjust for
-            inexact matches. It must not have been fitted to the set's own outcomes.
+            inexact matches. It must not have been fitted to the set's own outcomes. For a hazard
+            ratio it is the relative hazard.
         event : array-like, shaped like y, optional
             Where y holds times: true or 1 where the event was seen, and 0 for censoring.
         """
         choose = chooser_of(self)
-        table, _ = subgroup_columns(X)
+        table, names = subgroup_columns(X)
         sets = matched_sets(table, y, treatment, matched_set, baseline=baseline, event=event)
         adjusted = sets.baseline is not None
-        measure = choose(sets, adjusted)
+        divided = self.subgroups_of == "people" and set_membership(table, names, sets)[1] > 0
+        measure = choose(sets, inexact=adjusted or divided, adjusted=adjusted)
         if adjusted:
             check_adjustable(measure, "baseline")
+            sets = with_given_baseline(sets, measure, table, names)
         fit_planned(
             self, X, Sample(sets, measure, choose, adjustment="given" if adjusted else None)
         )
@@ -290,7 +300,8 @@ class SubmaxTest(ReportMixin, BaseEstimator):
         ]
         if fit.analysis.subgroups.comparisons[rows].all(axis=0).any():
             raise InputError(
-                f"{first!r} and {second!r} share sets. A contrast needs two subgroups that do not."
+                f"{first!r} and {second!r} share sets or people. A contrast needs two subgroups "
+                "that do not."
             )
         table = SplitTest(fit.analysis, (Comparison(None, *rows),)).table(gamma, reject=True)
         return table[CONTRAST_COLUMNS].iloc[0].rename(f"{names[rows[1]]} against {names[rows[0]]}")
@@ -298,12 +309,15 @@ class SubmaxTest(ReportMixin, BaseEstimator):
     def set_scores(self) -> pd.DataFrame:
         """The `difference` and the `score` at `tau_` of each set, once per `subgroup` it is in."""
         fit, _ = self._fit_at()
-        subgroups = fit.analysis.subgroups
-        rows, sets = np.nonzero((subgroups.comparisons > 0)[:, subgroups.cells])
+        found = [fit.set_scores(row + 1) for row in range(len(fit.names))]
+        sets, scores = (
+            np.concatenate([np.zeros(0, int), *(one[k] for one in found)]) for k in (0, 1)
+        )
+        rows = np.repeat(np.arange(len(found)), [len(own) for own, _ in found])
         columns = {
-            "subgroup": pd.Categorical.from_codes(rows, pd.Index(subgroups.names)),
-            "difference": fit.measure.differences(fit.analysis.sets)[sets],
-            "score": fit.set_scores()[sets],
+            "subgroup": pd.Categorical.from_codes(rows, fit.names.rename(None)),
+            "difference": fit.measure.differences(fit.analysis.sets)[sets.astype(int)],
+            "score": scores.astype(float),
         }
         return pd.DataFrame(columns)
 
@@ -359,7 +373,9 @@ def chooser_of(test: SubmaxTest) -> Chooser:
         scores = partial(m_scores, checked_psi(scores), repr(scores))
     elif callable(scores):
         scores = repr(scores)
-    return measure_chooser(test.effect, scores, test.horizon, no_effect=no_effect)
+    return measure_chooser(
+        test.effect, scores, test.horizon, subgroups_of=test.subgroups_of, no_effect=no_effect
+    )
 
 
 def fit_planned(test: SubmaxTest, X: Any, sample: Sample) -> None:
@@ -372,29 +388,34 @@ def fit_planned(test: SubmaxTest, X: Any, sample: Sample) -> None:
     if was_chosen_by(sets, X):
         sets = declared_dishonest(sets)
     subgroups = structure = Subgroups.of(members, names)
-    if n_inexact:
+    if sets.rows is not None and (n_inexact or sample.measure.of_people):
+        structure = Subgroups.of(person_membership(table, names, sets.rows), names, sets.owners)
+    if sample.measure.of_people:
+        subgroups = structure
+    elif n_inexact:
         note = Note(
             f"In {counted(n_inexact, 'set')} the members differ on a subgroup; a set counts "
             "only in the subgroups that hold all its members."
         )
         sets = replace(sets, notes=(*sets.notes, note))
-        structure = Subgroups.of(np.asarray(table)[sets.rows] == 1, names)
     sample = replace(sample, sets=sets, inexact=sample.inexact or n_inexact > 0)
-    fit_on_sets(test, sample, subgroups, planned_comparisons(subgroups, structure.comparisons > 0))
+    comparisons = planned_comparisons(subgroups, structure.comparisons > 0)
+    analysis = Analysis(sets, subgroups, sample.measure, settings_of(test))
+    fit_on_sets(test, sample, SplitTest(analysis, comparisons))
 
 
 def fit_on_sets(
     test: SubmaxTest,
     sample: Sample,
-    subgroups: Subgroups,
-    comparisons: tuple[Comparison, ...],
-    expected_above: Bools | None = None,
+    splits: SplitTest,
+    recheck: float = 0.0,
+    notes: Sequence[Note] = (),
 ) -> None:
-    """Fit a SubmaxTest on a sample. There may be no subgroups."""
-    settings, measure = settings_of(test), sample.measure
-    analysis = Analysis(sample.sets, subgroups, measure, settings, expected_above)
-    splits, claims = SplitTest(analysis, comparisons), SubgroupEffectTest(analysis)
-    fit = sample.fit(splits, claims, submax_notes(analysis))
+    """Keep an analysis of a sample as a SubmaxTest's result. There may be no subgroups."""
+    analysis = splits.analysis
+    settings, measure, subgroups = analysis.settings, analysis.measure, analysis.subgroups
+    fit = sample.fit(splits, SubgroupEffectTest(analysis), [*submax_notes(analysis), *notes])
+    fit = replace(fit, recheck=recheck)
     test._keep(Result((fit,), fit.n_sets, fit.notes, code_of_test(settings, measure)))
     test.scores_, test.calibration_ = measure.scores, analysis.calibration
     test.statistic_, test.critical_value_ = fit.test.statistic, fit.test.critical_value
@@ -411,4 +432,5 @@ def code_of_test(settings: Settings, measure: Measure) -> str:
     given = asdict(settings)
     given |= {name: float(given[name]) for name in ("gamma", "alpha", "ci_alpha")}
     spelled = [(name, repr(value)) for name, value in given.items()]
-    return as_code("SubmaxTest", dict([*spelled[:2], *measure.arguments.items(), *spelled[2:]]))
+    chosen = measure.arguments | {"subgroups_of": repr("people" if measure.of_people else "sets")}
+    return as_code("SubmaxTest", dict([*spelled[:2], *chosen.items(), *spelled[2:]]))

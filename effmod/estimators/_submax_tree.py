@@ -2,25 +2,30 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import validate_data
 
 from effmod.data._arguments import check_whole, described
-from effmod.data._covariates import as_table
+from effmod.data._covariates import as_table, column_names
 from effmod.data._errors import InputError, Note
 from effmod.data._types import Ints
 from effmod.discovery._bins import Step, bin_columns, build_tree
 from effmod.discovery._search import Candidates, Cut, SearchedSplitTest, grow_tested
 from effmod.discovery._tree import (
+    SubgroupTree,
     changed,
     leaves_of,
     node_subgroups,
+    parents_of,
+    rules_of,
     split_comparisons,
 )
 from effmod.discovery._tree_json import MAX_LEAVES
 from effmod.estimators._base import TreeModel, as_code, rule_notes
+from effmod.estimators._rematch import SUGGESTIVE, failure_note, rechecker
 from effmod.estimators._sample import Sample
 from effmod.inference._analysis import Analysis
 from effmod.inference._claims import SubgroupEffectTest
@@ -52,6 +57,8 @@ class SubmaxTree(TreeModel):
     ----------
     effect, horizon
         As for `SubmaxTest`. A shift has Huber's scores, and 0/1 outcomes get "difference".
+    subgroups_of : {"auto", "people", "sets"}, default="auto"
+        As for `SubmaxTest`.
     adjust : "auto", regressor or None, default="auto"
         As for `SubgroupDiscovery`.
     gamma : float, default=1.0
@@ -59,6 +66,7 @@ class SubmaxTree(TreeModel):
     alpha : float, default=0.05
     min_sets_leaf : int, optional
         The fewest sets in a leaf; by default the larger of 30 and the root of the number of sets.
+        A person counts as their share of a set.
     max_leaves : int, default=16
         From 2 to 257. The clearest splits are made first.
 
@@ -90,6 +98,7 @@ class SubmaxTree(TreeModel):
         *,
         effect: str = "auto",
         horizon: float | None = None,
+        subgroups_of: str = "auto",
         adjust: Any = "auto",
         gamma: float = 1.0,
         alpha: float = 0.05,
@@ -98,6 +107,7 @@ class SubmaxTree(TreeModel):
     ) -> None:
         self.effect = effect
         self.horizon = horizon
+        self.subgroups_of = subgroups_of
         self.adjust = adjust
         self.gamma = gamma
         self.alpha = alpha
@@ -121,7 +131,7 @@ class SubmaxTree(TreeModel):
                 "sets with SubmaxTest."
             )
         limits = {"min_sets_leaf": fewest, "max_leaves": int(self.max_leaves)}
-        fit = _grown(sample.take(sample.sets.content_order()), settings, grown_on, **limits)
+        fit = _grown(sample.in_fixed_order(), settings, grown_on, **limits)
         assert fit.tree is not None
         self.tree_ = changed(fit.tree)
         given = self.get_params(deep=False) | limits | {"effect": fit.measure.effect}
@@ -134,37 +144,79 @@ class SubmaxTree(TreeModel):
 def _grown(
     sample: Sample, settings: Settings, grown_on: tuple[str], min_sets_leaf: int, max_leaves: int
 ) -> Fit:
-    measure, gamma = sample.measure, float(settings.gamma)
-    sets, (columns, values) = measure.prepare(sample.sets), bin_columns(sample.table, min_sets_leaf)
-    root = Candidates(columns, np.arange(sets.n_sets), sets, measure, min_sets_leaf)
+    measure, gamma, alpha = sample.measure, float(settings.gamma), float(settings.alpha)
+    sets = measure.prepare(sample.sets)
+    columns, values = bin_columns(covariates := sample.covariates, min_sets_leaf)
+    root = Candidates(columns, np.arange(len(covariates)), sets, measure, min_sets_leaf)
 
     def candidates(rows: Ints) -> Candidates | None:
         if len(rows) < 2 * min_sets_leaf:
             return None
-        return Candidates(columns, rows, sets.take(rows), measure, min_sets_leaf)
+        return Candidates(columns, rows, sets, measure, min_sets_leaf)
 
-    def tested(made: list[tuple[Step, Cut]]) -> Fit:
-        tree, order = build_tree({t: step for t, (step, _) in enumerate(made)}, grown_on)
-        subgroups = node_subgroups(tree, leaves_of(tree, values, sets.n_sets))
-        analysis, cuts = Analysis(sample.sets, subgroups, measure, settings), [c for _, c in made]
-        splits = SearchedSplitTest(
-            analysis, split_comparisons(tree), tuple(cuts[t] for t in order), measure
-        )
-        claims = SubgroupEffectTest(analysis, splits.critical_value_above)
-        return replace(
-            sample.fit(splits, claims, rule_notes(tree, "the data")), tree=tree, root=root
-        )
+    def tested(
+        made: dict[int, tuple[Step, Cut]],
+    ) -> tuple[SubgroupTree, SearchedSplitTest, list[int]]:
+        tree, order = build_tree({t: step for t, (step, _) in made.items()}, grown_on)
+        tree.of_people = measure.of_people
+        subgroups = node_subgroups(tree, leaves_of(tree, values, len(covariates)), sets)
+        analysis = Analysis(sample.sets, subgroups, measure, settings)
+        cuts = tuple(made[t][1] for t in order)
+        return tree, SearchedSplitTest(analysis, split_comparisons(tree), cuts, measure), order
 
-    fit = tested(made := grow_tested(candidates, root, gamma, float(settings.alpha), max_leaves))
-    if not made and (best := root.best(gamma)):
-        fit = replace(fit, candidate=replace(tested([(Step(0, *best[:3]), best)]), tree=None))
-    informative = measure.informative(sets, root.tau, fit.analysis.axis.tolerance)
-    notes = small_subgroups(fit.analysis, informative)
+    def fitted(tree: SubgroupTree, splits: SearchedSplitTest) -> Fit:
+        claims = SubgroupEffectTest(splits.analysis, splits.critical_value_above)
+        fit = sample.fit(splits, claims, rule_notes(tree, "the data"))
+        return replace(fit, tree=tree, root=root, recheck=rechecks.get(0, 0.0))
+
+    made = dict(enumerate(grow_tested(candidates, root, gamma, alpha, max_leaves)))
+    best = None if made else root.best(gamma)
+    tried = {0: (Step(0, *best[:3]), best)} if best else made
+    notes: list[Note] = []
     if len(made) + 1 == max_leaves:
         notes.append(
             Note(f"The tree stopped at max_leaves, {max_leaves}; more splits may be real.")
         )
-    return replace(fit, notes=(*fit.notes, *notes))
+    rechecks: dict[int, float] = {}
+    unbiased = root.best(1.0) if measure.of_people else None
+    if unbiased and unbiased.passes(max(alpha, SUGGESTIVE)):
+        rechecks, failures = _rechecked(sample, *tested(tried), alpha)
+        notes += failures
+        made = {t: one for t, one in made.items() if rechecks.get(t, 1.0) <= alpha}
+
+    def with_rechecks(made: dict[int, tuple[Step, Cut]]) -> Fit:
+        tree, splits, order = tested(made)
+        return fitted(
+            tree, replace(splits, rechecks=dict(enumerate(rechecks.get(t, 0.0) for t in order)))
+        )
+
+    fit = with_rechecks(made)
+    if tried and not made:
+        fit = replace(fit, candidate=replace(with_rechecks({0: tried[0]}), tree=None))
+    informative = measure.informative(sets, root.tau, fit.analysis.axis.tolerance)
+    return replace(fit, notes=(*fit.notes, *small_subgroups(fit.analysis, informative), *notes))
+
+
+def _rechecked(
+    sample: Sample, tree: SubgroupTree, splits: SearchedSplitTest, order: list[int], alpha: float
+) -> tuple[dict[int, float], list[Note]]:
+    """Each step's p-value after a new match, leaving out those below a step that fails."""
+    recheck, rules, parents = (
+        rechecker(sample, tree, (sample.table, column_names(sample.table))),
+        rules_of(tree),
+        parents_of(tree),
+    )
+    rechecks, notes, reached = {}, [], {0}
+    for k, (_, first, second) in enumerate(splits.comparisons):
+        if parents[first + 1] in reached:
+            rechecks[order[k]] = pvalue = recheck(
+                first + 1, second + 1, partial(splits.contrast, k)
+            )
+            if pvalue <= alpha:
+                reached |= {first + 1, second + 1}
+            elif splits.cuts[k].passes(alpha):
+                notes.append(failure_note(rules[first + 1], rules[second + 1], pvalue))
+    return rechecks, notes
 
 
 def tree_settings(model: SubmaxTree) -> tuple[Settings, Chooser]:
@@ -174,4 +226,6 @@ def tree_settings(model: SubmaxTree) -> tuple[Settings, Chooser]:
         check_whole("min_sets_leaf", model.min_sets_leaf, 2)
     settings = Settings("constant_effect", "two-sided", model.gamma, model.alpha, 0.0, "bound")
     settings = replace(settings, ci_alpha=settings.alpha * _CI_SHARE)
-    return settings, measure_chooser(model.effect, horizon=model.horizon, published=False)
+    return settings, measure_chooser(
+        model.effect, horizon=model.horizon, subgroups_of=model.subgroups_of, published=False
+    )

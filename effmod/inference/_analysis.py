@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -24,9 +24,18 @@ from effmod.inference._statistic import (
     strongest,
 )
 from effmod.inference.measures._measure import Measure
-from effmod.inference.normal._max_normal import MOST_CONTRASTED, max_of_contrasts, max_of_deviates
+from effmod.inference.normal._max_normal import (
+    MOST_CONTRASTED,
+    MaxNormal,
+    max_of_contrasts,
+    max_of_correlated,
+    max_of_correlated_contrasts,
+    max_of_deviates,
+)
 
 T = TypeVar("T")
+#: A largest deviate that could decide the test, with the point and the side that give it.
+_Candidate: TypeAlias = tuple[float, Point, int]
 
 # A τ whose largest deviate is this near the minimum may still have the larger p-value: κ differs
 # by less than this between the correlations that the cells' variances can give near one τ.
@@ -58,6 +67,7 @@ class Analysis:
     The statistic is the largest of the subgroups' deviates. Under a constant effect it is
     minimised over a 1 - ci_alpha interval for τ. It is referred to the largest of normals with the
     deviates' correlation, C V C' scaled, for the comparison matrix C and the cells' variances V.
+    For subgroups of people, the correlation is that of their totals by set.
 
     References
     ----------
@@ -89,7 +99,14 @@ class Analysis:
 
     @cached_property
     def axis(self) -> Axis:
-        return self.measure.axis(self.sets)
+        return (
+            self.overall.statistic.axis if self.measure.of_people else self.measure.axis(self.sets)
+        )
+
+    @cached_property
+    def comparisons(self) -> Floats:
+        """What adds the statistic's cells up to subgroups. Subgroups of people are its cells."""
+        return np.eye(len(self.sizes)) if self.measure.of_people else self.subgroups.comparisons
 
     @cached_property
     def statistic(self) -> CellStatistic:
@@ -99,26 +116,29 @@ class Analysis:
     @cached_property
     def family(self) -> Ints:
         """The subgroups that claims allow for. Everyone is not compared with itself."""
-        whole = (self.sizes == self.sets.n_sets) & self.settings.constant_effect
+        whole = self.subgroups.is_everyone & self.settings.constant_effect
         return np.flatnonzero((self.sizes > 0) & ~whole)
 
     @cached_method(_KEPT_ESTIMATES)
     def estimate(self, row: int) -> SubgroupEstimate:
         """One subgroup on its own."""
-        if self.sizes[row] == self.sets.n_sets:
+        if self.subgroups.is_everyone[row]:
             return self.overall
-        return SubgroupEstimate(self.measure, self.sets.take(self.subgroups.sets_in(row)))
+        axis = self.axis if self.measure.of_people else None
+        return SubgroupEstimate(self.measure, self.sets, self.subgroups.rows_in(row), axis)
 
     @cached_property
     def overall(self) -> SubgroupEstimate:
-        return SubgroupEstimate(self.measure, self.sets, self.axis)
+        return SubgroupEstimate(
+            self.measure, self.sets, axis=None if self.measure.of_people else self.axis
+        )
 
     @cached_property
     def slopes(self) -> Floats | None:
         """The cells' slopes, if the profile calibration is in use."""
         if self.settings.calibration != "profile" or self.profile_obstacle():
             return None
-        return cell_slopes(self.statistic, self.subgroups.comparisons)
+        return cell_slopes(self.statistic, self.comparisons)
 
     @property
     def raised(self) -> Bools | None:
@@ -150,7 +170,7 @@ class Analysis:
         return confidence_interval(self.overall.statistic, gamma, self.settings.ci_alpha)
 
     def search(self, gamma: float, interval: tuple[float, float]) -> Search:
-        comparisons, sides = self.subgroups.comparisons, self.settings.sides
+        comparisons, sides = self.comparisons, self.settings.sides
         return Search(self.statistic, comparisons, sides, gamma, interval, self.raised)
 
     @cached_method(32)
@@ -167,12 +187,11 @@ class Analysis:
     def test(self, gamma: float) -> CriticalTest:
         """The overall test."""
         (best, around), settings = self.minimum(gamma), self.settings
-        comparisons = self.subgroups.comparisons
         if self.slopes is not None:
             value = min(best.value, least_on_lines(around))
+            candidates = [(value, best, side) for side in settings.sides]
             deviates = [
-                (value, max_of_contrasts(comparisons, variance, self.slopes, self.raised))
-                for _, variance in _distinct([(value, side) for side in best.moments.variance])
+                (value, self._null(gamma, best, side)) for *_, side in _distinct(candidates)
             ]
             return CriticalTest(best.value, best.tau, settings.alpha, deviates, blank=value == 0)
         candidates = self._near_minimum(best, around) + self._inside_jump(gamma, best, around)
@@ -181,15 +200,45 @@ class Analysis:
             best.value,
             best.tau,
             settings.alpha,
-            [(value, max_of_deviates(comparisons, v)) for value, v in _distinct(candidates)],
+            [
+                (value, self._null(gamma, point, side))
+                for value, point, side in _distinct(candidates)
+            ],
             needs_all=settings.constant_effect,
             spent=settings.ci_alpha if settings.constant_effect else 0.0,
             tails=len(settings.sides),
-            blank=is_blank(best.value, comparisons, best.moments.variance[0]),
+            blank=is_blank(best.value, self.comparisons, best.moments.variance[0]),
         )
 
-    def _near_minimum(self, best: Point, around: list[Point]) -> list[tuple[float, Floats]]:
-        """The largest deviate and the cells' variances, for each τ and side that could decide."""
+    def _null(self, gamma: float, point: Point, side: int) -> MaxNormal:
+        """The null distribution of the statistic, with the deviates' correlation at one point."""
+        variance, slopes, raised = point.moments.variance[side], self.slopes, self.raised
+        if not self.measure.of_people:
+            if slopes is None:
+                return max_of_deviates(self.comparisons, variance)
+            return max_of_contrasts(self.comparisons, variance, slopes, raised)
+        # Subgroups with no variance take no part, and those with the same people count once.
+        first = np.unique(self.subgroups.comparisons, axis=0, return_index=True)[1]
+        rows = np.sort(first[variance[first] > 0])
+        matrix = self._correlation(gamma, point, side)[np.ix_(rows, rows)]
+        if slopes is None:
+            return max_of_correlated(matrix)
+        weights = np.sqrt(variance[rows]) / slopes[rows]
+        return max_of_correlated_contrasts(
+            matrix, weights, None if raised is None else raised[rows]
+        )
+
+    def _correlation(self, gamma: float, point: Point, side: int) -> Floats:
+        variance = point.moments.variance[side]
+        if (totals := self.statistic.shared_totals(point.tau, gamma, side)) is None:
+            return correlation((self.comparisons * variance) @ self.comparisons.T)
+        # What a floor adds to a variance is taken to be independent of the other subgroups.
+        covariance = (totals @ totals.T).toarray()
+        np.fill_diagonal(covariance, variance)
+        return correlation(covariance)
+
+    def _near_minimum(self, best: Point, around: list[Point]) -> list[_Candidate]:
+        """The largest deviate, for each τ and side that could decide."""
         sides, candidates = self.settings.sides, []
         for point in (p for p in (best, *around) if p.value <= best.value + _NEAR_MINIMUM):
             largest = strongest(point.evidence).tolist()
@@ -199,19 +248,17 @@ class Analysis:
             for side in sides:
                 if largest[side] >= floor or not self.settings.constant_effect:
                     value = max(largest[side], 0.0) if len(sides) == 2 else largest[side]
-                    candidates.append((value, point.moments.variance[side]))
+                    candidates.append((value, point, side))
         return candidates
 
-    def _inside_jump(
-        self, gamma: float, best: Point, around: list[Point]
-    ) -> list[tuple[float, Floats]]:
+    def _inside_jump(self, gamma: float, best: Point, around: list[Point]) -> list[_Candidate]:
         """The same for a τ inside a jump of the deviates. An average cannot lie there."""
-        if not around or not self.measure.sharp_null:
+        if not around or not self.measure.sharp_null or self.measure.of_people:
             return []
         search = self.search(gamma, self.interval(gamma))
         most = ceiling(search, around, self.overall.statistic, self.settings.ci_alpha)
         sides = self.settings.sides if most < best.value else ()
-        return [(most, point.moments.variance[side]) for point in around for side in sides]
+        return [(most, point, side) for point in around for side in sides]
 
     def deviates(self, gamma: float) -> Floats:
         """Each subgroup's signed deviate at the minimising τ."""
@@ -221,11 +268,11 @@ class Analysis:
         """The deviates' correlation there, on the side whose evidence is the statistic."""
         point = self.minimum(gamma)[0]
         side = max(self.settings.sides, key=strongest(point.counted).__getitem__)
-        return correlation(self.subgroups.comparisons, point.moments.variance[side])
+        return self._correlation(gamma, point, side)
 
     def profile(self, taus: Floats, gamma: float) -> Floats:
         """The (τ, subgroup) signed deviates."""
-        comparisons, sides = self.subgroups.comparisons, self.settings.sides
+        comparisons, sides = self.comparisons, self.settings.sides
         statistic = self.statistic
         # Scores that serve only for no effect, such as McNemar's, know no other τ.
         same = self.measure.for_no_effect().scores == self.measure.scores
@@ -246,10 +293,11 @@ class Analysis:
         return sided.get(self.settings.alternative, np.abs(deviates)).max(axis=1)
 
 
-def _distinct(candidates: list[tuple[float, Floats]]) -> list[tuple[float, Floats]]:
+def _distinct(candidates: list[_Candidate]) -> list[_Candidate]:
     """Drop the candidates whose variances are like those of an earlier one."""
-    kept: list[tuple[float, Floats]] = []
-    for value, variance in candidates:
-        if not any((np.abs(variance - other) <= _ALIKE * other).all() for _, other in kept):
-            kept.append((value, variance))
+    kept: list[_Candidate] = []
+    for value, point, side in candidates:
+        variance, others = point.moments.variance[side], (p.moments.variance[s] for _, p, s in kept)
+        if not any((np.abs(variance - other) <= _ALIKE * other).all() for other in others):
+            kept.append((value, point, side))
     return kept

@@ -96,6 +96,8 @@ class CriticalTest:
     tails: int = 1
     #: Whether the statistic is 0 for want of variance, which is no evidence at all.
     blank: bool = False
+    #: The p-value of a second test that must also reject: that after a new match.
+    recheck: float = 0.0
 
     @property
     def weakest(self) -> float:
@@ -115,12 +117,14 @@ class CriticalTest:
             return 1.0
         tails = [null.sf(value) for value, null in self.deviates]
         tail = max(tails) if self.needs_all else min(tails)
-        return float(min(1.0, self.tails * tail + self.spent))
+        return float(min(1.0, max(self.tails * tail + self.spent, self.recheck)))
 
     @property
     def margin(self) -> float:
         """How far the statistic is above the critical value."""
-        return -1.0 if self.blank else self.statistic - self.critical_value
+        if self.blank or self.recheck > self.alpha:
+            return -1.0
+        return self.statistic - self.critical_value
 
     @property
     def reject(self) -> bool:

@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
 from effmod.data._sets import MatchedSets
+from effmod.data._types import Floats, Ints
 from effmod.inference._decision import sensitivity_value
 from effmod.inference._statistic import GREATER, LESS, Axis, CellStatistic, Moments, deviate_of
 from effmod.inference.measures._measure import Measure
@@ -44,18 +45,31 @@ class SubgroupEstimate:
     Rosenbaum, "Hodges-Lehmann point estimates of treatment effect in observational studies".
     """
 
-    def __init__(self, measure: Measure, sets: MatchedSets, axis: Axis | None = None) -> None:
-        self.measure, self.sets, self._axis = measure, sets, axis
+    def __init__(
+        self,
+        measure: Measure,
+        sets: MatchedSets,
+        rows: Ints | None = None,
+        axis: Axis | None = None,
+    ) -> None:
+        """`rows` are the subgroup's sets or, for a measure of people, its members. None is all."""
+        self.measure, self.sets, self._members, self._axis = measure, sets, None, axis
+        self.n_sets = sets.n_sets
+        if rows is not None and measure.of_people:
+            self._members = rows
+            self.n_sets = int(np.count_nonzero(np.diff(sets.owners[rows], prepend=-1)))
+        elif rows is not None:
+            self.sets, self.n_sets = sets.take(rows), len(rows)
         self._limit = cache(self._search)
 
     @cached_property
     def statistic(self) -> CellStatistic:
-        return self.measure.pooled(self.sets, self._axis)
+        return self.measure.pooled(self.sets, self._axis, self._members)
 
     @cached_property
     def point(self) -> float:
         """The estimate with no hidden bias."""
-        return estimate(self.statistic) if self.sets.n_sets else np.nan
+        return estimate(self.statistic) if self.n_sets else np.nan
 
     def estimate(self, gamma: float, side: int) -> float:
         if gamma == 1 or np.isnan(self.point):
@@ -64,7 +78,7 @@ class SubgroupEstimate:
 
     def limit(self, gamma: float, side: int, z: float, *, exact: bool = False) -> float:
         """A confidence limit. Unless it must be `exact`, a costly one is approximate."""
-        costly = self.sets.n_sets >= _MANY_SETS and not self.measure.additive
+        costly = self.n_sets >= _MANY_SETS and not self.measure.additive
         return self._limit(gamma, side, z, _Z_TOLERANCE if costly and not exact else 0.0)
 
     def furthest(self, gamma: float, side: int) -> float:
@@ -74,7 +88,7 @@ class SubgroupEstimate:
         return (min if side == GREATER else max)(self.point, self.limit(gamma, side, 1e-12))
 
     def _search(self, gamma: float, side: int, z: float, enough: float) -> float:
-        if not self.sets.n_sets:
+        if not self.n_sets:
             return -self.measure.widest if side == GREATER else self.measure.widest
         return limit(self.statistic, gamma, side, z, enough)
 
@@ -86,7 +100,7 @@ class SubgroupEstimate:
 
     def effect_deviates(self, gamma: float) -> list[float]:
         """Each side's evidence against no effect; -inf where there can be none."""
-        if not self.sets.n_sets:
+        if not self.n_sets:
             return [-np.inf, -np.inf]
         moments, found = self._at_no_effect.moments(0.0, gamma), []
         for side, sign in ((GREATER, 1), (LESS, -1)):
@@ -101,22 +115,30 @@ class SubgroupEstimate:
         sides, sets, measure = (GREATER, LESS), self.sets, self.measure
         interval = sorted(self.limit(gamma, side, two_sided(alpha), exact=True) for side in sides)
         taus = np.array([self.point, *(self.estimate(gamma, side) for side in sides), *interval])
-        figures = dict(zip(EFFECT_COLUMNS, (sets.n_sets, *measure.reported(taus)), strict=True))
-        if measure.rate_weights is not None and sets.n_sets:
-            weights = measure.rate_weights(sets)
-            treated, control = (np.average(arm, weights=weights) for arm in sets.arm_means())
+        figures = dict(zip(EFFECT_COLUMNS, (self.n_sets, *measure.reported(taus)), strict=True))
+        if measure.rate_weights is not None and self.n_sets:
+            treated, control = self._rates(measure.rate_weights(sets))
             with np.errstate(divide="ignore", invalid="ignore"):
                 odds_ratio = treated * (1 - control) / (control * (1 - treated))
             figures |= zip(RATE_COLUMNS, (treated, control, odds_ratio), strict=True)
         return figures
+
+    def _rates(self, by_set: Ints) -> Floats:
+        sets, own = self.sets, self._members
+        if own is None:
+            return np.average(sets.arm_means(), axis=1, weights=by_set)
+        arms, weights = 1 * ~sets.treated[own], sets.weights[own]
+        with np.errstate(invalid="ignore"):
+            return np.bincount(arms, weights * sets.values[own], 2) / np.bincount(arms, weights, 2)
 
 
 class Contrast:
     """The second subgroup's τ less the first's, with their hidden biases opposed.
 
     With l and h the second's lowest and the first's highest estimate under Γ, and L and H their
-    confidence limits, the lower limit is l - h - √((l - L)² + (H - h)²). Where a few sets can carry
-    the variance, the root is at least that of a pooled spread, taken at `tau`, an effect near both.
+    confidence limits, the lower limit is l - h - √(a² + b² - 2ρab), where a = l - L, b = H - h,
+    and ρ is the sides' correlation through shared sets. Where a few sets can carry the variance,
+    a² + b² is at least that of a pooled spread, taken at `tau`, an effect near both.
 
     References
     ----------
@@ -126,8 +148,8 @@ class Contrast:
     def __init__(self, first: SubgroupEstimate, second: SubgroupEstimate, tau: float) -> None:
         self._sides, self._tau = (first, second), tau
         self.estimate = float(second.point) - float(first.point)
-        self.n_sets = first.sets.n_sets + second.sets.n_sets
-        self.deviate = cache(self._deviate)
+        self.n_sets = first.n_sets + second.n_sets
+        self.deviate, self._correlation = cache(self._deviate), cache(self._correlate)
 
     def interval(self, gamma: float, z: float) -> tuple[float, float]:
         first, second = self._sides
@@ -142,12 +164,23 @@ class Contrast:
         if not all(map(math.isfinite, (least, most, bottom, top))):
             # With no events on one side there is no distance to a limit, so the limits stand in.
             return -math.inf if math.isnan(bottom - top) else bottom - top
-        squares = np.square([max(least - bottom, 0.0), max(top - most, 0.0)])
-        variance = float(squares.sum())
+        reaches = np.array([max(least - bottom, 0.0), max(top - most, 0.0)])
+        variance = float(reaches @ reaches)
         if high.measure.sees_outliers:
             ratio = float(high.statistic.sizes(self._tau)[0] / low.statistic.sizes(self._tau)[0])
-            variance = max(variance, float(squares @ [ratio, 1 / ratio]))
-        return least - most - variance**0.5
+            variance = max(variance, float(reaches**2 @ [ratio, 1 / ratio]))
+        variance -= 2 * self._correlation(low, high, gamma) * float(reaches.prod())
+        return least - most - max(variance, 0.0) ** 0.5
+
+    def _correlate(self, low: SubgroupEstimate, high: SubgroupEstimate, gamma: float) -> float:
+        """That of the two sides' worst-case sums, through the sets that they share."""
+        totals = []
+        for one, side in ((low, LESS), (high, GREATER)):
+            tau = one.furthest(gamma, side)
+            if (own := one.statistic.shared_totals(tau, gamma, side)) is None:
+                return 0.0
+            totals.append(own / (one.statistic.moments(tau, gamma).variance[side, 0] ** 0.5 or 1.0))
+        return float(totals[0].multiply(totals[1]).sum())
 
     def margin(self, gamma: float, z: float) -> float:
         """How far the limit at z is beyond 0 on the estimate's side, as a share of the estimate."""

@@ -1,7 +1,7 @@
 """Several contrasts at once: the splits of a tree, or the levels of planned factors."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +29,8 @@ class SplitTest:
 
     analysis: Analysis
     comparisons: tuple[Comparison, ...]
+    #: By contrast, the p-value after a new match within its sides, where one was needed.
+    rechecks: Mapping[int, float] = field(default_factory=dict, kw_only=True)
 
     __getstate__ = fields_only
 
@@ -52,6 +54,9 @@ class SplitTest:
         """The z for one split, once the others in `passed` are out of the way."""
         return two_sided(self.alpha * self.sizes[k] / max(np.delete(self.sizes, passed).sum(), 1))
 
+    def survives(self, k: int) -> bool:
+        return self.rechecks.get(k, 0.0) <= self.alpha
+
     def passing(self, gamma: float) -> list[int]:
         """The contrasts that pass at this Γ."""
         passed: list[int] = []
@@ -59,6 +64,7 @@ class SplitTest:
             k
             for k in np.flatnonzero(self.sizes).tolist()
             if k not in passed
+            and self.survives(k)
             and self.contrast(k).margin(gamma, self.critical_value(k, passed)) > 0
         ]:
             passed += more
@@ -67,7 +73,7 @@ class SplitTest:
     def passes(self, k: int, gamma: float) -> bool:
         """Whether one split is among those passing. A clear one needs no look at the others."""
         clear = self.sizes[k] and self.contrast(k).margin(gamma, self.critical_value(k)) > 0
-        return bool(clear) or k in self.passing(gamma)
+        return self.survives(k) and (bool(clear) or k in self.passing(gamma))
 
     def pvalues(self, gamma: float, wanted: Sequence[int]) -> Floats:
         """Adjusted p-values. `wanted` must hold all the splits that pass before any of its own."""
@@ -77,7 +83,7 @@ class SplitTest:
         }
         for k in sorted(scaled, key=scaled.__getitem__):
             adjusted[k] = so_far = min(max(so_far, scaled[k] * left), 1.0)
-            left -= self.sizes[k]
+            left -= self.sizes[k] * self.survives(k)
         return adjusted
 
     @cached_property
@@ -121,6 +127,7 @@ class SplitTest:
         passed = self.passing(gamma) if wanted else []
         passes = np.isin(wanted, passed)
         pvalues = self.pvalues(gamma, passed if passes.all() else everything)[wanted]
+        pvalues = np.maximum(pvalues, [self.rechecks.get(k, 0.0) for k in wanted])
         # The root search for a p-value must not leave it on the wrong side of the decision.
         pvalues = np.where(
             passes, pvalues.clip(max=self.alpha), pvalues.clip(min=np.nextafter(self.alpha, 1))

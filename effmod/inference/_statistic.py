@@ -2,9 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Floats, Ints
@@ -12,6 +14,8 @@ from effmod.data._types import Floats, Ints
 GREATER, LESS = 0, 1
 SIDES = {"two-sided": (GREATER, LESS), "greater": (GREATER,), "less": (LESS,)}
 
+
+_SIGNS = np.array([[1.0], [-1.0]])
 
 # Means that agree to this share of a set's range of scores count as equal.
 _EQUAL_MEANS = 1e-11
@@ -144,6 +148,10 @@ class CellStatistic(ABC):
         """The estimate of the effect at Γ = 1, where it has a closed form."""
         return None
 
+    def shared_totals(self, tau: float, gamma: float, side: int) -> "sparse.csr_array | None":
+        """Where subgroups can share sets, each one's scaled totals by set. Else they are None."""
+        return None
+
     def variance_ratio(self, tau: float) -> float:
         """The variance seen between sets over the one that is used; above 1 if that is short."""
         return 1.0
@@ -228,9 +236,8 @@ def signed_deviates(both: Floats, sides: tuple[int, ...]) -> Floats:
     return np.maximum(greater, 0.0) - np.maximum(less, 0.0)
 
 
-def correlation(comparisons: Floats, variance: Floats) -> Floats:
+def correlation(covariance: Floats) -> Floats:
     """The deviates' correlation; a subgroup with no variance is uncorrelated with the rest."""
-    covariance = (comparisons * variance) @ comparisons.T
     deviation = np.sqrt(np.diag(covariance))
     deviation[deviation == 0] = 1.0
     result = np.minimum(covariance / np.outer(deviation, deviation), 1.0)
@@ -273,3 +280,68 @@ def with_pooled_spread(own: Any, size: Any, total: Any, total_size: float) -> An
     """
     share = np.minimum(size / np.maximum(total_size - size, 1e-300), 1.0)
     return own + np.maximum(share * (total - own) - own, 0.0) * (1 - share)
+
+
+def bias_weights(sizes: Any, gamma: float) -> tuple[Floats, Floats]:
+    """The factors on a positive and on a negative residual, in sets of these sizes."""
+    return (sizes - 1 + gamma) / (sizes * gamma), (1 + (sizes - 1) * gamma) / sizes
+
+
+@lru_cache(16)
+def _weights_of_sums(sizes: bytes, gamma: float) -> tuple[Floats, Floats]:
+    """What turns the residuals' sums, by power and sign, into moments; and the factors' product.
+
+    The rows are the total, its worst case on each side, their variances, and a floor on those.
+    """
+    n = np.frombuffer(sizes, np.int64)
+    up, down = bias_weights(n, gamma)
+    weights = np.zeros((6, 2, 2, len(n)))
+    weights[0, 0] = 1.0
+    weights[1:3, 0] = (down, up), (-up, -down)
+    weights[3:5, 1] = weights[1:3, 0] ** 2
+    # In a small cell under a large Γ, the residuals that are scaled up may be absent.
+    weights[5, 1] = up * down
+    return weights, up * down
+
+
+def score_moments(
+    sums: Floats, floors: Floats, sizes: Ints, firsts: Ints, gamma: float, exact: Ints | None = None
+) -> Moments:
+    """From the totals of scores within sets to the bound under Γ, and its variance.
+
+    In a set of n, a positive total is multiplied by (n - 1 + Γ)/(nΓ) and a negative one by
+    (1 + (n - 1)Γ)/n. At the true effect their sum has a mean of at most 0, however effects vary
+    between people. Its variance is the sum of their squares, or a floor if that is larger.
+
+    Sets of one size in one cell or subgroup form a group, and each cell's groups start at `firsts`.
+    `sums` is by (power 1 or 2, negative or positive totals, group), and `floors` by (kind, group).
+    In the `exact` groups, the first floor is the variance itself.
+
+    References
+    ----------
+    Fogarty, "Testing weak nulls in matched observational studies".
+    """
+    weights, both = _weights_of_sums(sizes.tobytes(), gamma)
+    rows = np.concatenate([np.einsum("rpsg,psg->rg", weights, sums), both * floors])
+    if exact is not None and len(exact):
+        rows[3:, exact] = rows[6, exact]
+    if len(firsts) < len(sizes):
+        rows = np.add.reduceat(rows, firsts, axis=1)
+    value = rows[0] * _SIGNS
+    return Moments(value, value - rows[1:3], np.maximum(rows[3:5], np.maximum.reduce(rows[5:])))
+
+
+def scaled_totals(totals: Floats, sizes: Ints, gamma: float, side: int) -> Floats:
+    """Sets' totals as `score_moments` scales them on one side. Their products give covariances."""
+    up, down = bias_weights(sizes, gamma)
+    return totals * np.where((totals > 0) == (side == GREATER), up, down)
+
+
+def unskewed(deviates: Floats, skewness: Floats | float) -> Floats:
+    """Absolute deviates, shrunk where skew would inflate them.
+
+    A skewed sum that lacks its rare large scores underestimates both the mean and the variance
+    (Hall, "On the removal of skewness by transformation").
+    """
+    sizes = np.abs(deviates)
+    return sizes / (1 + np.maximum(-np.sign(deviates) * skewness, 0.0) * sizes / 3)

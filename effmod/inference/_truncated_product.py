@@ -56,8 +56,18 @@ def combined_cells(analysis: Analysis, gammas: list[float], truncation: float) -
     """Each cell's bound on the p-value for no effect, and their truncated product."""
     subgroups, sides = analysis.subgroups, list(analysis.settings.sides)
     tested = subgroups.in_scope | (not subgroups.names)
-    scored = subgroups if subgroups.names else Subgroups.whole(analysis.sets.n_sets)
-    statistic = analysis.measure.for_no_effect().statistic(analysis.sets, scored, analysis.axis)
+    sets, scored = (
+        analysis.sets,
+        subgroups if subgroups.names else Subgroups.whole(analysis.sets.n_sets),
+    )
+    if analysis.measure.of_people:
+        # Cells are independent only if they share no set, so divided sets are left out.
+        cells, starts = subgroups.cells, sets.offsets[:-1]
+        whole = np.minimum.reduceat(cells, starts) == np.maximum.reduceat(cells, starts)
+        cells = np.where(whole[sets.owners], cells, subgroups.n_cells)
+        each = np.eye(subgroups.n_cells, subgroups.n_cells + 1)
+        scored = Subgroups(subgroups.cell_names(), cells, each, sets.owners)
+    statistic = analysis.measure.for_no_effect().statistic(sets, scored, analysis.axis)
     rows = []
     for gamma in gammas:
         value, mean, variance = (part[sides][:, tested] for part in statistic.moments(0.0, gamma))

@@ -10,7 +10,7 @@ import pandas as pd
 from effmod.inference._estimates import EFFECT_COLUMNS, RATE_COLUMNS
 from effmod.report import _words as words
 from effmod.report._context import Context
-from effmod.result._fit import Fit
+from effmod.result._fit import COUNT_COLUMNS, Fit
 from effmod.result._notes import cautions
 from effmod.result._result import Result
 
@@ -64,7 +64,11 @@ def _records(table: Any) -> list[dict[str, Any]]:
 
 
 def _overall(fit: Fit) -> dict[str, Any]:
-    return {key: fit.overall.get(key) for key in _EFFECT} | {"n_sets": fit.n_sets}
+    return {key: fit.overall.get(key) for key in _EFFECT} | {"n_sets": fit.n_sets} | _counts(fit, 0)
+
+
+def _counts(fit: Fit, node: int) -> dict[str, int | None]:
+    return dict.fromkeys(COUNT_COLUMNS) | {key: int(n) for key, n in fit.counts(node).items()}
 
 
 def _subgroups(fit: Fit) -> list[dict[str, Any]]:
@@ -76,6 +80,7 @@ def _subgroups(fit: Fit) -> list[dict[str, Any]]:
             "node": None if fit.tree is None else node,
             **{key: record.get(key) for key in ("parent", "is_leaf", *_EFFECT, *_CLAIMS)},
             "n_sets": int(record["n_sets"]),
+            **_counts(fit, node),
         }
         for node, record in enumerate(table.to_dict("records"), start=1)
     ]

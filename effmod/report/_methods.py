@@ -73,14 +73,16 @@ def _design(result: Result) -> Iterator[str]:
         yield f"We tested {subgroups} in {sets}, taking the subgroups as given in advance."
         return
     if result.method == "tree":
+        combining = "combining the covariates by Šidák's bound"
+        if result.deciding.measure.of_people:
+            combining = "with its null distribution from sign flips of whole sets"
         yield (
             f"A tree of subgroups was grown on all {sets}, with at most "
             f"{origin.parameters['max_leaves']} leaves of at least "
             f"{counted(origin.parameters['min_sets_leaf'], noun)}, by "
             "effmod's own extension of conditional inference trees [@ctree]. At each node, the "
             "largest deviate over up to 19 cuts of each number, and all partitions of each factor, "
-            "was tested as a submax statistic [@submax], combining the covariates by Šidák's "
-            "bound. "
+            f"was tested as a submax statistic [@submax], {combining}. "
             "A node was split if its p-value was at most the level times its share of the sets."
         )
         return
@@ -96,7 +98,9 @@ def _design(result: Result) -> Iterator[str]:
             f"Following Lee, Small and Dominici [@de_novo], the {sets} were split {how} into "
             f"{result.n_sets - tested:,} to discover subgroups and {tested:,} to test them."
         )
-    ways = dict.fromkeys(_discovery(fit.origin, noun) for fit in result.fits if fit.origin)
+    ways = dict.fromkeys(
+        _discovery(fit.origin, noun, fit.measure.of_people) for fit in result.fits if fit.origin
+    )
     yield f"The subgroups were the leaves and inner nodes of {', or of '.join(ways)}."
     if origin.n_candidates > 1:
         yield f"Of the trees from {origin.n_candidates} discoverers, the largest was kept."
@@ -105,13 +109,14 @@ def _design(result: Result) -> Iterator[str]:
         yield f"The tree had {leaves} leaves, which gave {count} subgroups."
 
 
-def _discovery(origin: TreeOrigin, noun: str) -> str:
+def _discovery(origin: TreeOrigin, noun: str, of_people: bool) -> str:
     found = SimpleNamespace(**origin.parameters)
     if origin.name is None:
         return f"a tree fixed beforehand, so the discovery {noun}s went unused"
     if origin.name not in ("CARTDiscoverer", "CausalTreeDiscoverer", "CATEDiscoverer"):
         return f"a tree from {origin.name}"
-    target = f"treated-minus-control differences in the discovery {noun}s"
+    what = "people's pseudo-effects" if of_people else "treated-minus-control differences"
+    target = f"{what} in the discovery {noun}s"
     target = f"the ranks of the {target}" if found.target == "rank" else f"the {target}"
     if origin.source:
         text = f"a tree distilled with EconML from a {origin.source} fitted to {target}"
@@ -145,12 +150,20 @@ def _adjustment(result: Result) -> Iterator[str]:
         if fit.measure.is_ratio
         else "taken from the outcomes"
     )
+    if fit.measure.of_people:
+        use = "an offset in the model of each subgroup"
     yield (
         "To adjust for inexact matches, each person's predicted outcome without treatment was "
         f"{use}."
     )
     if how != "given":
         model = "ridge regression with splines and products, followed by gradient boosting"
+        if fit.measure.link == "restricted_mean":
+            model = f"a proportional hazards model by {model}"
+        elif fit.measure.link != "identity":
+            model += f", on the {fit.measure.link.replace('hazard', 'log hazard')} scale"
+        if fit.measure.of_people:
+            model += " (preceded by a lasso in a small study with many covariates)"
         apart = (
             ""
             if result.method == "tree"
@@ -225,6 +238,12 @@ def _claims(result: Result) -> Iterator[str]:
                 "step-down [@holm], weighted by the numbers of sets; the intervals are "
                 "simultaneous."
             )
+    if result.deciding.measure.of_people and result.method != "submax":
+        yield (
+            "Where a side of a split was out of balance beyond chance, each side was matched again "
+            "(full matching on the propensity score, blind to the outcomes), and the difference "
+            "counted only if it kept its sign and was significant there too."
+        )
     stepped = not result.constant_effect and len(result.deciding.analysis.family) <= MAX_STEPPED
     how = "closed testing [@closed]" if stepped else "a critical value for all the subgroups"
     yield f"An effect in a subgroup was confirmed from its own sets, by {how}."
@@ -316,7 +335,8 @@ def _tested(result: Result) -> Measure:
 
 
 def _scores(result: Result) -> str:
-    if result.method == "tree" and result.deciding.measure.sharp_null:
+    measure = result.deciding.measure
+    if result.method == "tree" and measure.sharp_null and not measure.of_people:
         return "A set's score was Huber's [@m], averaged over its treated-control couples."
     cell = "cell (the sets that are in the same subgroups)" if result.method == "submax" else "leaf"
     return _tested(result).method.format(cell=cell)

@@ -106,11 +106,20 @@ def _splits(fit: Fit) -> PrintedTable:
     return PrintedTable("splits", _of_half(fit, "Where the effect differs"), columns, notes=notes)
 
 
+def _arm(rows: pd.DataFrame, arm: str) -> list[str]:
+    people = [f"{n:,.0f}" for n in rows[f"n_{arm}"]]
+    if f"events_{arm}" not in rows:
+        return people
+    return [f"{n:,.0f}/{total}" for n, total in zip(rows[f"events_{arm}"], people, strict=True)]
+
+
 def _subgroups(fit: Fit, *, explained: bool) -> PrintedTable:
     rows, scale, gamma = fit.rows, Scale(fit), fit.gamma
     columns = {
         "Subgroup": [fmt.printable(label) for label in rows["label"]],
         "Sets": [f"{n:,.0f}" for n in rows["n_sets"]],
+        "Treated": _arm(rows, "treated"),
+        "Controls": _arm(rows, "control"),
         fit.measure.heading: list(map(scale.number, rows["estimate"])),
         f"{scale.percent} interval": [
             scale.interval(row.ci_low, row.ci_high) if row.n_sets else fmt.MISSING
@@ -125,6 +134,10 @@ def _subgroups(fit: Fit, *, explained: bool) -> PrintedTable:
         about += "; the verdicts allow for all the subgroups." if len(rows) > 1 else "."
         if gamma > 1:
             about += f" Intervals allow for Γ = {fmt.exact(gamma)}; estimates assume no bias."
+        if "events_treated" in rows:
+            about += " The arms give events/people."
+        if fit.measure.of_people and len(rows) > 1:
+            about += " A set counts in each subgroup that holds one of its members."
         notes += [
             about,
             "Up to Γ: the largest hidden bias at which a verdict stands. Not confirmed is no "
@@ -189,6 +202,10 @@ def _scan(result: Result) -> PrintedTable:
     notes = ["At Γ, matched people's odds of treatment may differ by that factor; 1 is no bias."]
     if any(map(result.at_floor, scan["pvalue"])):
         notes.append(f"The bound cannot fall below ci_alpha, {fmt.exact(result.floor)}.")
+    if (scan["statistic"] >= scan["critical_value"]).ne(scan["reject"]).any() and any(
+        fit.recheck for fit in result.fits
+    ):
+        notes.append("The bound also reflects the check by a new match within the subgroups.")
     if result.halves:
         notes.append("The statistic and the critical value are those of the half that decides.")
     return PrintedTable("scan", "Sensitivity to hidden bias", columns, notes=notes)

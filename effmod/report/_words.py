@@ -118,6 +118,14 @@ def _where(result: Result) -> list[str]:
             "No single split or subgroup is confirmed once all of them are allowed for."
         )
     first = result.reported[0]
+    if (
+        not (result.reject or first.root)
+        and result.deciding.recheck > result.deciding.settings.alpha
+    ):
+        sentences.append(
+            "The subgroups that stand out are out of balance, and their difference does not "
+            "survive a new match within each."
+        )
     if not result.reject and any(fit.passing for fit in result.reported):
         sentences.append(
             "The table has a difference that stands out, but as the overall test does not "
@@ -133,7 +141,11 @@ def _where(result: Result) -> list[str]:
             f"{Scale(best).with_interval(split)}; "
             "the interval allows for the search."
         )
-        if not split["ci_low"] <= Scale(best).none <= split["ci_high"]:
+        if best.recheck > best.settings.alpha:
+            sentences.append(
+                "A side of it is out of balance, and it does not survive a new match within each."
+            )
+        elif not split["ci_low"] <= Scale(best).none <= split["ci_high"]:
             sentences.append("It only just fails the tree's test, which decides.")
     return sentences + last
 
@@ -288,7 +300,7 @@ def title(result: Result, context: Context) -> str:
 
 def verdict(row: Any, fit: Fit) -> str:
     """Whether a row of `Fit.rows` has an effect."""
-    untested = not row.n_sets or not fit.is_tested(row.Index)
+    untested = not (row.n_treated and row.n_control) or not fit.is_tested(row.Index)
     return "not tested" if untested else "confirmed" if row.up_to >= 1 else "not confirmed"
 
 
@@ -322,6 +334,7 @@ def listed(result: Result) -> dict[str, Any]:
     first = {"null": None, "alternative": None, "scores": result.deciding.measure.scores}
     measure = result.deciding.measure
     last = {"effect": measure.effect, "horizon": measure.horizon}
+    last["subgroups_of"] = "people" if measure.of_people else "sets"
     return first | asdict(result.settings) | last
 
 

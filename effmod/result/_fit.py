@@ -9,7 +9,8 @@ import pandas as pd
 
 from effmod._progress import progress
 from effmod.baseline._balance import Imbalance
-from effmod.data._types import Floats
+from effmod.data._risk_sets import kaplan_meier
+from effmod.data._types import Floats, Ints
 from effmod.discovery._search import Candidates
 from effmod.discovery._tree import SubgroupTree
 from effmod.inference._analysis import Analysis, cached_method, fields_only
@@ -17,10 +18,11 @@ from effmod.inference._claims import MAX_STEPPED, SubgroupEffectTest
 from effmod.inference._decision import CriticalTest, Settings, sensitivity_value
 from effmod.inference._estimates import EFFECT_COLUMNS, RATE_COLUMNS, SubgroupEstimate
 from effmod.inference._splits import SplitTest
+from effmod.inference._statistic import GREATER
 from effmod.inference.measures._choice import other_scale
 from effmod.inference.measures._measure import Measure
-from effmod.inference.measures._survival import Curve, kaplan_meier
 
+COUNT_COLUMNS = ["n_treated", "n_control", "events_treated", "events_control"]
 CLAIM_COLUMNS = ["deviate", "reject", "reject_familywise", "sensitivity_value"]
 # Closed testing that must rescore takes a test per intersection: 255 for these.
 _MAX_RESCORED = 8
@@ -62,6 +64,8 @@ class Fit:
     #: made no split, the fit of its best cut.
     root: Candidates | None = None
     candidate: "Fit | None" = None
+    #: The overall test's p-value after a new match within its subgroups; 0 if it needed none.
+    recheck: float = 0.0
 
     #: What gave the baseline: "auto", "given", or a regressor as code. None if nothing did.
     adjustment: str | None = None
@@ -102,9 +106,10 @@ class Fit:
 
     @cached_method(32)
     def test_at(self, gamma: float) -> CriticalTest:
-        return (
+        test = (
             self.root.test(gamma, self.settings.alpha) if self.root else self.analysis.test(gamma)
         )
+        return replace(test, recheck=self.recheck) if self.recheck else test
 
     @cached_property
     def test(self) -> CriticalTest:
@@ -132,7 +137,26 @@ class Fit:
     def effect(self, node: int, gamma: float | None = None) -> dict[str, float]:
         """A node's estimates and interval."""
         estimate = self.claims.estimate(node - 1 if node else None)
-        return estimate.summary(gamma or self.gamma, self.settings.alpha)
+        return estimate.summary(gamma or self.gamma, self.settings.alpha) | self.counts(node)
+
+    def counts(self, node: int) -> dict[str, float]:
+        """A node's people in each arm, and their events if the outcome is one."""
+        by_cell = self._counts_by_cell
+        counts = (
+            by_cell @ self.analysis.subgroups.comparisons[node - 1] if node else by_cell.sum(axis=1)
+        )
+        return dict(zip(COUNT_COLUMNS, counts.tolist(), strict=False))
+
+    @cached_property
+    def _counts_by_cell(self) -> Floats:
+        sets, subgroups = self.analysis.given, self.analysis.subgroups
+        events = self.analysis.sets.values if self.measure.rate_weights else sets.events
+        places = 2 * subgroups.member_cells(sets).astype(np.intp) + ~sets.treated
+        terms = [None] if events is None else [None, events]
+        counts = [
+            np.bincount(places, term, 2 * subgroups.n_cells).reshape(-1, 2).T for term in terms
+        ]
+        return np.vstack(counts).astype(float)
 
     @cached_property
     def overall(self) -> dict[str, float]:
@@ -141,9 +165,12 @@ class Fit:
     @cached_property
     def unadjusted(self) -> dict[str, float] | None:
         """The overall effect without the baseline, if there is one."""
-        if self.analysis.given.baseline is None:
+        given = self.analysis.given
+        if given.baseline is None and given.expected is None:
             return None
-        sets = self.measure.prepare(replace(self.analysis.given, baseline=None))
+        sets = self.measure.prepare(
+            replace(given, baseline=None, expected=None, pseudo_values=None)
+        )
         figures = SubgroupEstimate(self.measure, sets).summary(self.gamma, self.settings.alpha)
         return {name: figures[name] for name in EFFECT_COLUMNS}
 
@@ -165,11 +192,14 @@ class Fit:
         rows = progress(range(len(deviates)), "Estimating", unit="subgroup")
         rates = RATE_COLUMNS if self.measure.rate_weights else []
         columns = [*EFFECT_COLUMNS, *CLAIM_COLUMNS, *rates, "effect_sensitivity_value"]
+        columns += (counts := list(self.counts(0)))
         table = pd.DataFrame(list(map(describe, rows)), self.names, columns)
         flags = dict.fromkeys(
             ["reject", "reject_familywise"], bool if claims.can_depart else "boolean"
         )
-        return table.astype(dict.fromkeys(table, float) | {"n_sets": int} | flags)
+        return table.astype(
+            dict.fromkeys(table, float) | dict.fromkeys(["n_sets", *counts], int) | flags
+        )
 
     def closed_test(self, gamma: float) -> pd.DataFrame:
         adjusted = self.claims.closed_pvalues(gamma)
@@ -189,7 +219,9 @@ class Fit:
                 closed = self.closed_test(self.gamma)
                 table["reject_closed"] = closed["reject"].to_numpy()
                 table["adjusted_pvalue"] = closed["adjusted_pvalue"].to_numpy()
-        untested = table["reject"].isna().to_numpy() | (table["n_sets"].to_numpy() == 0)
+        untested = table["reject"].isna().to_numpy() | (
+            table[["n_treated", "n_control"]].to_numpy().min(axis=1) == 0
+        )
         table["status"] = np.select(
             [untested, ~(alone | jointly), np.full(len(table), not self.reject), jointly],
             ["not_tested", "no_evidence", "unconfirmed", "confirmed"],
@@ -230,7 +262,7 @@ class Fit:
 
     def _row(self, node: int) -> int | None:
         """All the sets may be among the planned subgroups, and then share in their claims."""
-        whole = np.flatnonzero(self.analysis.sizes == self.n_sets).tolist()
+        whole = np.flatnonzero(self.analysis.subgroups.is_everyone).tolist()
         return node - 1 if node else whole[0] if whole else None
 
     @cached_property
@@ -261,7 +293,10 @@ class Fit:
         nodes = self.outline.index.tolist()
         if self.tree is None:
             # A planned subgroup that holds every set would repeat the first row.
-            return [0, *(node for node in nodes[1:] if self.analysis.sizes[node - 1] < self.n_sets)]
+            return [
+                0,
+                *(node for node in nodes[1:] if not self.analysis.subgroups.is_everyone[node - 1]),
+            ]
         if self.full:
             return nodes
         named = [self.sides(k)[0] for k in self.confirmed.index] + self.departing
@@ -331,21 +366,34 @@ class Fit:
             return "only there", other.splits.estimates(gamma, other.passing[:1]).iloc[0]
         return None
 
-    def by_node(self, values: Floats, node: int) -> Floats:
-        """Those of the sets' values that are in a node."""
-        return values[self.analysis.subgroups.sets_in(node - 1)] if node else values
+    def set_scores(self, node: int) -> tuple[Ints, Floats]:
+        """The sets that have a part in a node, and what each adds to the overall test."""
+        analysis, tau = self.analysis, self.test.tau
+        if not self.measure.of_people:
+            sets = analysis.subgroups.rows_in(node - 1) if node else np.arange(self.n_sets)
+            return sets, self._set_scores[sets]
+        statistic = self.claims.estimate(node - 1 if node else None).statistic
+        totals = statistic.shared_totals(tau if np.isfinite(tau) else 0.0, 1.0, GREATER)
+        assert totals is not None
+        return totals.indices, totals.data
 
-    def set_scores(self) -> Floats:
-        """What the overall test adds up."""
+    @cached_property
+    def _set_scores(self) -> Floats:
         return self.analysis.statistic.set_scores(self.test.tau)
 
-    def crude_differences(self) -> Floats:
-        return self.measure.differences(replace(self.analysis.sets, baseline=None))
+    def crude_differences(self, node: int) -> Floats:
+        differences = self.measure.differences(replace(self.analysis.sets, baseline=None))
+        return differences[self.analysis.subgroups.rows_in(node - 1)] if node else differences
 
-    def survival(self, node: int, treated: bool) -> tuple[Floats, Curve]:
-        """One arm's times, and its curve. A set's controls share the weight of its treated."""
+    def survival(self, node: int, treated: bool) -> tuple[Floats, Floats, Floats]:
+        """One arm's times; and its distinct times, with the weighted Kaplan-Meier curve at each."""
         sets = self.analysis.given
-        sets = sets.take(self.analysis.subgroups.sets_in(node - 1)) if node else sets
         assert sets.events is not None
-        own = sets.treated == treated
-        return sets.values[own], kaplan_meier(sets.values[own], sets.events[own], sets.weights[own])
+        own = (
+            self.analysis.subgroups.members_in(node - 1, sets)
+            if node
+            else np.arange(len(sets.values))
+        )
+        own = own[sets.treated[own] == treated]
+        times, _, _, curve, _ = kaplan_meier(sets.values[own], sets.events[own], sets.weights[own])
+        return sets.values[own], times, curve

@@ -7,7 +7,7 @@ import pandas as pd
 
 from effmod.baseline._balance import IMBALANCE, POOR_OVERLAP, Imbalance
 from effmod.data._errors import EffmodWarning, Note, SmallSubgroupWarning, counted, some
-from effmod.data._types import Bools
+from effmod.data._types import Bools, Floats
 from effmod.inference._analysis import Analysis
 from effmod.inference._calibration import jumps
 from effmod.inference._decision import CriticalTest
@@ -50,14 +50,41 @@ def small_subgroups(analysis: Analysis, informative: Bools) -> list[Note]:
             why = "No set tells the treated from the controls"
         return [Note(f"{why}, so there is nothing to compare.")]
     few = (analysis.subgroups.count(informative) < MIN_INFORMATIVE) & (analysis.sizes > 0)
+    notes, names = list[Note](), np.array(analysis.subgroups.names, dtype=object)
+    if analysis.measure.of_people:
+        notes, arms, usable = _one_armed(analysis, informative)
+        few = usable & (few | (arms.min(axis=1) < MIN_INFORMATIVE / 2))
     if not few.any():
-        return []
-    names = np.array(analysis.subgroups.names, dtype=object)[few]
+        return notes
+    also = f", or {MIN_INFORMATIVE // 2} people in an arm," * analysis.measure.of_people
     text = (
-        f"Under {MIN_INFORMATIVE} informative sets in {some(names)}: the normal "
+        f"Under {MIN_INFORMATIVE} informative sets{also} in {some(names[few])}: the normal "
         "approximation is rough there. Use larger subgroups if the finding rests on them."
     )
-    return _warned(Note(text, "small_subgroup"), SmallSubgroupWarning)
+    return notes + _warned(Note(text, "small_subgroup"), SmallSubgroupWarning)
+
+
+def _one_armed(analysis: Analysis, informative: Bools) -> tuple[list[Note], Floats, Bools]:
+    """Notes on subgroups of people that lack an arm or events; their arms; and which have both."""
+    subgroups, places = analysis.subgroups, 2 * analysis.subgroups.cells + analysis.sets.treated
+    arms, events = (
+        subgroups.comparisons @ np.bincount(places, term, 2 * subgroups.n_cells).reshape(-1, 2)
+        for term in (None, informative)
+    )
+    names, notes, usable = np.array(subgroups.names, dtype=object), [], arms.min(axis=1) > 0
+    for arm, who in enumerate(("controls", "treated people")):
+        if (lacking := (arms[:, arm] == 0) & (analysis.sizes > 0)).any():
+            text = f"There are no {who} in {some(names[lacking])}, so it has no estimate and takes "
+            text += "no part in the test."
+            notes.append(Note(text, "one_arm"))
+    if (lacking := usable & ~events.all(axis=1)).any():
+        text = f"In {some(names[lacking])}, an arm or both have no events, or nothing but events."
+        if analysis.measure.is_ratio:
+            text += (
+                " The ratio is then 0, infinite or unknown, and its interval says what is known."
+            )
+        notes.append(Note(text, "no_events"))
+    return notes, arms, usable
 
 
 def _warned(note: Note, category: type[Warning] = EffmodWarning) -> list[Note]:
@@ -78,10 +105,15 @@ def _subgroup_notes(analysis: Analysis) -> list[Note]:
         notes.append(f"No tested sets are in {some(empty)}, which takes no part in the test.")
     if repeated:
         notes.append(f"The same sets are in {some(repeated)} as in another subgroup: counted once.")
-    outside = int((~subgroups.in_scope[subgroups.cells]).sum())
+    outside, noun = (
+        int((~subgroups.in_scope[subgroups.cells]).sum()),
+        "set" if subgroups.owners is None else "matched subject",
+    )
     if outside and subgroups.names:
-        notes.append(f"No subgroup holds {counted(outside, 'set')}.")
-    by_cell = not analysis.measure.additive and not analysis.measure.shared_scale
+        notes.append(f"No subgroup holds {counted(outside, noun)}.")
+    by_cell = not (
+        analysis.measure.additive or analysis.measure.shared_scale or analysis.measure.of_people
+    )
     if by_cell and subgroups.n_cells > max(8, analysis.sets.n_sets / 10):
         notes.append(
             f"The subgroups cut the sets into {subgroups.n_cells:,} small cells, each scored on "
@@ -91,7 +123,7 @@ def _subgroup_notes(analysis: Analysis) -> list[Note]:
 
 
 def _tie_notes(analysis: Analysis, test: CriticalTest, has_zeros: bool) -> list[Note]:
-    if analysis.measure.additive or not len(analysis.sizes):
+    if analysis.measure.additive or analysis.measure.of_people or not len(analysis.sizes):
         return []
     notes, (_, around) = [], analysis.minimum(float(analysis.settings.gamma))
     # An interval that ends at the step, or a fixed τ, hides what lies beyond.
@@ -180,6 +212,9 @@ def _not_adjusted(result: Result) -> str:
         return f"{lead}. {risk} Pass a baseline from predict_baseline."
     if measure.adjustable:
         return f"{lead}. {risk} Use adjust='auto'."
+    if measure.for_people and result.deciding.analysis.given.rows is not None:
+        how = "a baseline from predict_baseline" if result.method == "submax" else "adjust='auto'"
+        return f"{lead}. {risk} Use {how}, with subgroups_of='people'."
     other = measure.adjustable_instead[0]
     return (
         f"{lead}, as this measure allows no adjustment. {risk} Check the finding with "

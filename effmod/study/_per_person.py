@@ -25,22 +25,20 @@ def per_person(table: pd.DataFrame, asked: Request) -> tuple[Study, Bools]:
     """The study, and the rows of the table's other people."""
     roles, matched = asked.roles(table), has_sets(table, asked)
     notes: list[str] = []
-    chosen = chosen_covariates(table, roles, matched, asked, notes)
-    labels = set_labels(table, roles, chosen.names, asked, notes) if matched else None
+    covariates, unvetted, found_ids = chosen_covariates(table, roles, matched, asked, notes)
+    labels = set_labels(table, roles, covariates, asked, notes) if matched else None
     sets, set_names = (None, pd.Index([])) if labels is None else set_codes(labels)
     rows, treated, outcomes = _usable_rows(table, roles, sets, set_names, asked, notes)
 
-    X = covariate_frame(table, chosen.names, rows, notes)
+    X = covariate_frame(table, covariates, rows, notes)
     measures = {role: pd.Series(v, X.index, name=having(role, roles)[0]) for role, v in outcomes}
     y, arm = measures.get("outcome"), having("treatment", roles)[0]
-    candidates = id_columns(table, asked.person_id) + chosen.ids * (asked.person_id is None)
+    candidates = id_columns(table, asked.person_id) + found_ids * (asked.person_id is None)
     ids = {name: table[name].iloc[rows] for name in candidates if roles.get(name, "id") == "id"}
     members = None if sets is None or asked.strata is not None else sets[rows]
     people = reused_people(ids, X, y, treated, members, asked, notes)
     targets = {f"the {role} {v.name!r}": v.to_numpy() for role, v in measures.items()}
-    check_giveaways(
-        X[chosen.unvetted], {**targets, f"the treatment {arm!r}": treated.astype(np.float64)}
-    )
+    check_giveaways(X[unvetted], {**targets, f"the treatment {arm!r}": treated.astype(np.float64)})
 
     study = Study(
         X=X,
@@ -52,7 +50,7 @@ def per_person(table: pd.DataFrame, asked: Request) -> tuple[Study, Bools]:
         outcome_name=None if y is None else y.name,
         treatment_name=arm,
         matched_set_name=next(iter(having("matched set", roles)), None),
-        covariate_names=tuple(chosen.names),
+        covariate_names=tuple(covariates),
         event=measures["event"] == 1 if "event" in measures else None,
     )
     if sets is not None and (asked.strata is not None or asked.merge_reused):

@@ -20,7 +20,7 @@ _MEMBER = re.compile(r"control|ctrl|treated|case|partner")
 def per_set(table: pd.DataFrame, asked: Request) -> Study:
     roles = asked.roles(table)
     notes: list[str] = []
-    chosen = chosen_covariates(table, roles, True, asked, notes)
+    covariates, unvetted, _ = chosen_covariates(table, roles, True, asked, notes)
     names, everyone = having("outcome", roles), np.ones(len(table), bool)
     values = np.column_stack([read_outcome(table[name], everyone, notes) for name in names])
     if (infinite := np.isinf(values[:, 1:]).any(axis=1)).any():
@@ -40,11 +40,11 @@ def per_set(table: pd.DataFrame, asked: Request) -> Study:
     if not len(rows):
         raise InputError(f"No row has a usable outcome. {' '.join(notes[-1:])}".strip())
     if asked.person_id is not False:
-        _check_ids(table.iloc[rows], having("id", roles), [*roles, *chosen.names])
+        _check_ids(table.iloc[rows], having("id", roles), [*roles, *covariates])
 
-    X = covariate_frame(table, chosen.names, rows, notes)
+    X = covariate_frame(table, covariates, rows, notes)
     y = pd.DataFrame(values[rows], X.index, names)
-    check_giveaways(X[chosen.unvetted], {f"the outcome {n!r}": y[n].to_numpy() for n in names})
+    check_giveaways(X[unvetted], {f"the outcome {n!r}": y[n].to_numpy() for n in names})
     if len(names) > 1:
         notes.append(f"Each row is a set: {names[0]!r} is treated, and {some(names[1:])} not.")
     return Study(
@@ -57,7 +57,7 @@ def per_set(table: pd.DataFrame, asked: Request) -> Study:
         outcome_name=None if len(names) > 1 else names[0],
         treatment_name=None,
         matched_set_name=None,
-        covariate_names=tuple(chosen.names),
+        covariate_names=tuple(covariates),
         event=pd.DataFrame(np.transpose(events)[rows] == 1, X.index, names) if events else None,
     )
 

@@ -51,15 +51,15 @@ def reused_people(
                 f"Identical rows may be different people here. To merge the sets, {_NAME_IDS}."
             )
         return None
-    arm, found, expected = copies
-    who = counted(found, "treated subject" if arm else "control")
+    arm, n_copies, expected = copies
+    who = counted(n_copies, "treated subject" if arm else "control")
     found_here = f"The covariates and outcome of {who} repeat in several sets, beyond chance."
     if not asked.merge_reused:
         raise InputError(
             f"{found_here} They look reused. {MERGE_REUSED} If they are different people, "
             f"{_NAME_IDS}, or use {NO_IDS}."
         )
-    if expected > found / 20:
+    if expected > n_copies / 20:
         raise InputError(f"{found_here} To tell which are reused, {_NAME_IDS}.")
     notes.append(f"{found_here} Identical rows were taken as one person; --id would be surer.")
     people = row_codes(facts)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Hashable, Iterable
 from numbers import Number
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -39,12 +39,8 @@ _DATE = re.compile(
 )
 
 
-class Chosen(NamedTuple):
-    names: list[Hashable]
-    #: Those of them that the user did not name.
-    unvetted: list[Hashable]
-    #: Other columns, whose values show them to be ids.
-    ids: list[Hashable]
+#: The covariates; those of them that the user did not name; and other columns that hold ids.
+Chosen: TypeAlias = tuple[list[Hashable], list[Hashable], list[Hashable]]
 
 
 def chosen_covariates(
@@ -57,7 +53,7 @@ def chosen_covariates(
     if asked.covariates is None:
         return _default_covariates(table, roles, has_sets, notes)
     names = _named_covariates(table, asked.covariates, roles, asked.exact)
-    return Chosen(names, list(asked.unvetted), [])
+    return names, list(asked.unvetted), []
 
 
 def _named_covariates(
@@ -109,7 +105,7 @@ def _default_covariates(
     why = [Note(f"Skipped: {', '.join(skipped)}.", "skipped_columns")] if skipped else []
     # With no column left, the reasons are what the error must give.
     notes += [" ".join([note, *why])] if used else [note, *why]
-    return Chosen(used, used, ids)
+    return used, used, ids
 
 
 def _was_matched(table: pd.DataFrame, roles: dict[Hashable, str]) -> bool:

@@ -19,17 +19,20 @@ from effmod.inference.measures._events import (
     looks_binary,
 )
 from effmod.inference.measures._measure import Measure, adjusted_differences
+from effmod.inference.measures._models import linear, log_linear, logistic
+from effmod.inference.measures._people import people_measure, with_events
 
 _BY_TREATED = attrgetter("n_treated")
 
 
 def difference(sets: MatchedSets) -> Measure:
     """Σ n (T - C) / Σ n, for a set's treated and control means T and C, and its n treated."""
-    risks = has_binary_outcomes(sets)
+    risks, unit = has_binary_outcomes(sets), _unit(sets.values)
     return equation_measure(
         "difference",
         difference_terms,
-        unit=_unit(sets.values),
+        unit=unit,
+        for_people=partial(_difference_of_people, unit),
         weights_treated=True,
         name="risk difference" if risks else "average effect",
         heading="Risk difference" if risks else "Effect",
@@ -38,6 +41,16 @@ def difference(sets: MatchedSets) -> Measure:
         "treated",
         **(_of_events(sets) if risks else {}),
     )
+
+
+def _difference_of_people(unit: float, measure: Measure, adjusted: bool) -> Measure:
+    rare = {"informative": with_events} if measure.rate_weights else {}
+    return people_measure(measure, partial(linear, unit), _regression("linear", adjusted), **rare)
+
+
+def _regression(kind: str, adjusted: bool) -> str:
+    offset = ", with the baseline as an offset" if adjusted else ""
+    return f"that of a weighted {kind} regression on the treatment within the subgroup{offset}"
 
 
 def difference_terms(sets: MatchedSets) -> tuple[Floats, Floats, Floats]:
@@ -77,6 +90,7 @@ def ratio(sets: MatchedSets) -> Measure:
         partial(_ratio_terms, typical),
         is_ratio=True,
         informative=_any_positive,
+        for_people=_ratio_of_people,
         weights_treated=True,
         name="risk ratio" if risks else "ratio of means",
         heading="Risk ratio" if risks else "Ratio",
@@ -85,6 +99,11 @@ def ratio(sets: MatchedSets) -> Measure:
         "of treated",
         **(_of_events(sets) if risks else {}),
     )
+
+
+def _ratio_of_people(measure: Measure, adjusted: bool) -> Measure:
+    how = _regression("log-linear", adjusted)
+    return people_measure(measure, log_linear, how, link="log", informative=with_events)
 
 
 def _of_events(sets: MatchedSets) -> dict[str, Any]:
@@ -120,12 +139,24 @@ def odds_ratio(sets: MatchedSets) -> Measure:
     return couples_measure(
         "odds_ratio",
         _events_first,
+        _conditional_odds_ratio,
         exact_up_to=np.inf,
         name="odds ratio",
         heading="Odds ratio",
         about="Mantel-Haenszel odds ratios within sets, treated over control; 1 is no effect",
         residual_from="the odds ratio of Mantel and Haenszel [@mantel_haenszel]",
         **_of_events(sets),
+    )
+
+
+def _conditional_odds_ratio(measure: Measure) -> Measure:
+    return people_measure(
+        measure,
+        logistic,
+        _regression("logistic", True),
+        link="logit",
+        informative=with_events,
+        about="odds ratios given the covariates, treated over control; 1 is no effect",
     )
 
 

@@ -29,7 +29,7 @@ MEASURES: dict[str, Callable[..., Measure]] = {
     for file, (_, names) in REGISTRY.items()
     for name in names
 }
-#: From the sets, and whether they have or will get a baseline, to the measure.
+#: From the sets and what is known of them to the measure; see `_choose`.
 Chooser: TypeAlias = Callable[..., Measure]
 
 
@@ -38,6 +38,7 @@ def measure_chooser(
     scores: str | Callable[[MatchedSets], Measure] = "auto",
     horizon: object = None,
     *,
+    subgroups_of: str = "auto",
     no_effect: bool = False,
     published: bool = True,
 ) -> Chooser:
@@ -46,12 +47,18 @@ def measure_chooser(
     `published` says that a shift gets the papers' test, which `SubmaxTree` does not use.
     """
     check_choice("effect", effect, EFFECTS)
+    check_choice("subgroups_of", subgroups_of, ("auto", "people", "sets"))
     if not callable(scores) and not (isinstance(scores, str) and scores in SCORES):
         raise InputError(f"scores must be one of {SCORES} or an MScores; got {scores!r}.")
     if scores != "auto" and effect not in ("auto", "shift"):
         raise InputError(
             f"scores belong to effect='shift', and effect={effect!r} has its own. "
             "Leave out one of the two."
+        )
+    if scores != "auto" and subgroups_of == "people":
+        raise InputError(
+            "Named scores are computed on whole sets, so they need subgroups of sets. Leave out "
+            "scores, or subgroups_of='people'."
         )
     if effect == "restricted_mean":
         if isinstance(horizon, bool) or not (
@@ -67,19 +74,30 @@ def measure_chooser(
         raise InputError("A horizon needs effect='restricted_mean'. Give both, or neither.")
     else:
         named = scores if callable(scores) else MEASURES.get(scores) or MEASURES.get(effect)
-    return partial(_choose, named, effect == "shift", no_effect, published)
+    subgroups_of = subgroups_of if scores == "auto" else "sets"
+    return partial(_choose, named, effect == "shift", subgroups_of, no_effect, published)
 
 
 def _choose(
     named: Callable[[MatchedSets], Measure] | None,
     shift: bool,
+    subgroups_of: str,
     no_effect: bool,
     published: bool,
     sets: MatchedSets,
-    adjusted: bool,
+    *,
+    inexact: bool = False,
+    adjusted: bool = False,
     of_whole: Measure | None = None,
 ) -> Measure:
-    """`of_whole` is the measure of a sample that these sets are part of."""
+    """The measure for sets that have, or will get, a baseline if they are `adjusted`.
+
+    Members of `inexact` sets are known to differ. `of_whole` is the measure of a sample that these
+    sets are part of.
+    """
+    people = inexact and sets.rows is not None
+    people &= subgroups_of == "people" or (subgroups_of == "auto" and adjusted)
+    published &= not people
     if of_whole is not None and (named is not None or shift or sets.events is not None):
         return of_whole
     if named is not None:
@@ -103,7 +121,12 @@ def _choose(
     squared = measure.effect != "shift" or not published
     if squared and 0 < np.abs(sets.values).max() < 1 / MAX_OUTCOME:
         raise InputError(f"Outcomes are below {1 / MAX_OUTCOME:g} in size. Use a smaller unit.")
-    return measure
+    return _for_people(measure, adjusted) if people else measure
+
+
+def _for_people(measure: Measure, adjusted: bool) -> Measure:
+    assert measure.for_people is not None
+    return measure.for_people(measure, adjusted)
 
 
 def _shift(sets: MatchedSets, published: bool) -> Measure:
@@ -119,8 +142,12 @@ def _shift(sets: MatchedSets, published: bool) -> Measure:
 def other_scale(measure: Measure, sets: MatchedSets) -> Measure | None:
     """The measure to set beside this one: averages for a shift, and for rates the other scale."""
     if measure.rate_weights is not None:
-        return MEASURES["difference" if measure.is_ratio else "ratio"](sets)
-    return MEASURES["difference"](sets) if measure.sharp_null and not measure.additive else None
+        other = MEASURES["difference" if measure.is_ratio else "ratio"](sets)
+    elif measure.sharp_null and not measure.additive:
+        other = MEASURES["difference"](sets)
+    else:
+        return None
+    return _for_people(other, sets.expected is not None) if measure.of_people else other
 
 
 def heavily_tied(sets: MatchedSets) -> bool:

@@ -1,9 +1,9 @@
-"""Average effects and ratios, as one estimating equation."""
+"""Scores that are defined within sets: average effects and ratios as θ = Σa / Σb."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,13 +17,13 @@ from effmod.inference._statistic import (
     CellStatistic,
     Moments,
     cell_members,
+    score_moments,
     with_pooled_spread,
 )
-from effmod.inference.measures._measure import Linearised, Measure, discordant
+from effmod.inference.measures._measure import Linearised, Measure, Scorer, Scores, discordant
 
 # Searches for the logarithm of a ratio go this far; beyond it, a bound is open.
-_REACH = 25.0
-_SIGNS = np.array([[1.0], [-1.0]])
+RATIO_REACH = 25.0
 
 #: Each set's numerator a and denominator b, and the variance that the null implies whatever was
 #: seen, all times the set's weight.
@@ -110,35 +110,25 @@ def _linearised(terms: Terms, is_ratio: bool, sets: MatchedSets) -> Linearised:
     return tau, scores, _slopes(a, b, tau, is_ratio)
 
 
+def shared_by_members(terms: Terms, is_ratio: bool, sets: MatchedSets, members: Ints) -> Scorer:
+    """The working model in which each member takes an equal share of its set's residual."""
+    owners, sizes = sets.owners[members], sets.sizes
+    a, b, implied = terms(sets)
+    least = float(implied @ (np.bincount(owners, minlength=sets.n_sets) / sizes) ** 2)
+    a, b, zeros = (a / sizes)[owners], (b / sizes)[owners], np.zeros(len(members))
+
+    def scores(tau: float) -> Scores:
+        return _residuals(a, b, tau, is_ratio), _slopes(a, b, tau, is_ratio), zeros, least
+
+    return scores
+
+
 def _axis(terms: Terms, is_ratio: bool, sets: MatchedSets) -> Axis:
     tau = _estimate(*terms(sets)[:2], is_ratio)
     if not is_ratio:
         return replace(Axis.of(sets.adjusted(), reach=1e3), centre=tau)
     centre = tau if np.isfinite(tau) else 0.0
-    return Axis(centre, 2 / sets.n_sets**0.5, centre - _REACH, centre + _REACH, 1e-11)
-
-
-def bias_weights(sizes: Any, gamma: float) -> tuple[Floats, Floats]:
-    """The factors on a positive and on a negative residual, in sets of these sizes."""
-    return (sizes - 1 + gamma) / (sizes * gamma), (1 + (sizes - 1) * gamma) / sizes
-
-
-@lru_cache(16)
-def _weights_of_sums(sizes: bytes, gamma: float) -> tuple[Floats, Floats]:
-    """What turns the residuals' sums, by power and sign, into moments; and the factors' product.
-
-    The rows are the total, its worst case on each side, their variances, and three floors on those.
-    """
-    n = np.frombuffer(sizes, np.int64)
-    up, down = bias_weights(n, gamma)
-    weights = np.zeros((8, 2, 2, len(n)))
-    weights[0, 0] = 1.0
-    weights[1:3, 0] = (down, up), (-up, -down)
-    weights[3:5, 1] = weights[1:3, 0] ** 2
-    # In a small cell under a large Γ, the residuals that are scaled up may be absent.
-    weights[5, 1] = up * down
-    weights[7, 1] = up * down / (n - 1)
-    return weights, up * down
+    return Axis(centre, 2 / sets.n_sets**0.5, centre - RATIO_REACH, centre + RATIO_REACH, 1e-11)
 
 
 def _spread_within(sets: MatchedSets) -> Floats:
@@ -158,9 +148,8 @@ def _spread_within(sets: MatchedSets) -> Floats:
 class EquationStatistic(CellStatistic):
     """The residuals r = a - θb, summed by cell. After one sort, any τ and Γ cost a look-up.
 
-    Under Γ, in a set of n, a positive residual is multiplied by (n - 1 + Γ)/(nΓ) and a negative
-    one by (1 + (n - 1)Γ)/n. At the true θ their sum has a mean of at most 0, however effects vary
-    between people. Its variance is the sum of their squares, or a floor if that is larger.
+    A residual is a set's total score, so this is the case of `score_moments` in which subgroups
+    hold whole sets.
 
     Sets of one cell and size form a group. A set's residual turns negative where θ passes a / b,
     so sums over the negative and the positive residuals are prefix and suffix sums.
@@ -250,23 +239,18 @@ class EquationStatistic(CellStatistic):
 
     def moments(self, tau: float, gamma: float) -> Moments:
         theta = float(np.exp(tau)) if self._is_ratio else tau
-        weights, both = _weights_of_sums(self._sizes.tobytes(), gamma)
-        rows = np.einsum("rpsg,psg->rg", weights, self._by_sign(theta))
-        rows[6] = both * self._implied * self._least_variance(tau)
+        sums, floors = self._by_sign(theta), np.zeros((2, len(self._sizes)))
+        floors[0] = self._implied * self._least_variance(tau)
         if self._within is not None:
             # A ratio may act on how often or on how much; take the one that implies less spread.
             less = (min(theta, 1.0), min(1 / theta, 1.0)) if self._is_ratio else (1, 1)
-            rows[7] += both * (less @ self._within)
-        if len(self._is_implied):
-            rows[3:, self._is_implied] = rows[6, self._is_implied]
-        if len(self._firsts) < len(self._groups):
-            rows = np.add.reduceat(rows, self._firsts, axis=1)
-        value, variance = rows[0] * _SIGNS, np.maximum(rows[3:5], np.maximum.reduce(rows[5:]))
-        if len(self._firsts) > 1 and self._compared:
-            sizes = self.sizes(tau)
-            total = np.add.reduce(variance, axis=1, keepdims=True)
-            variance = with_pooled_spread(variance, sizes, total, np.add.reduce(sizes))
-        return Moments(value, value - rows[1:3], variance)
+            floors[1] = sums[1].sum(axis=0) / (self._sizes - 1) + less @ self._within
+        moments = score_moments(sums, floors, self._sizes, self._firsts, gamma, self._is_implied)
+        if len(self._firsts) == 1 or not self._compared:
+            return moments
+        sizes, total = self.sizes(tau), np.add.reduce(moments.variance, axis=1, keepdims=True)
+        variance = with_pooled_spread(moments.variance, sizes, total, np.add.reduce(sizes))
+        return Moments(moments.value, moments.mean, variance)
 
     def _least_variance(self, tau: float) -> Floats | float:
         """An integer variable whose mean has the fractional part f has variance f(1 - f) or more.

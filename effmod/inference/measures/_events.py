@@ -38,7 +38,9 @@ def as_events(sets: MatchedSets) -> MatchedSets:
         note = Note(f"The outcome is {low:g} or {high:g}; {high:g} counts as the event.")
         baseline = None if sets.baseline is None else sets.baseline / (high - low)
         events = 1.0 * (sets.values == high)
-        return replace(sets, values=events, baseline=baseline, notes=(*sets.notes, note))
+        expected = None if sets.expected is None else (sets.expected - low) / (high - low)
+        notes = (*sets.notes, note)
+        return replace(sets, values=events, baseline=baseline, expected=expected, notes=notes)
     if step == 1:
         return sets
     values = np.zeros(len(sets.values))

@@ -20,6 +20,8 @@ from effmod.inference._statistic import (
     set_bounds,
 )
 from effmod.inference.measures._measure import Linearised, Measure
+from effmod.inference.measures._models import huber_linear
+from effmod.inference.measures._people import people_measure
 
 # Each comparison of two members takes about 70 bytes.
 MAX_COMPARISONS = 60_000_000
@@ -74,8 +76,20 @@ def default_huber(sets: MatchedSets) -> Measure:
         named,
         statistic=partial(MStatistic, psi=_HUBER, empirical=True),
         linearised=huber_scores,
+        for_people=_shift_of_people,
         arguments={"effect": "'shift'"},
         method=named.method.removesuffix(".") + between,
+    )
+
+
+def _shift_of_people(measure: Measure, adjusted: bool) -> Measure:
+    return people_measure(
+        measure,
+        partial(huber_linear, HUBER_TRIM),
+        "Huber's [@m], for their residual from the subgroup's own intercept and the effect"
+        f"{' and their baseline' if adjusted else ''}",
+        scores="huber",
+        scores_name="Huber M-scores of each person's residual",
     )
 
 

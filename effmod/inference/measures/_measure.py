@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,17 @@ from effmod.inference._statistic import Axis, CellStatistic
 
 #: The common estimate of τ, and each set's score there and the rate at which that falls with τ.
 Linearised: TypeAlias = tuple[float, Floats, Floats]
+
+
+#: At one τ, for each person: the score; the rate at which it falls with τ; and the residual on the
+#: scale of a score with unit weight, were either arm as likely to hold it. Last, the least variance
+#: that the null implies for the scores' sum.
+Scores: TypeAlias = tuple[Floats, Floats, Floats, float]
+Scorer: TypeAlias = Callable[[float], Scores]
+#: A working model, fitted to some people by their positions among the sets' values.
+WorkingModel: TypeAlias = Callable[[MatchedSets, Ints], Scorer]
+#: The scale on which a baseline is learnt.
+Link: TypeAlias = Literal["identity", "log", "logit", "hazard", "restricted_mean"]
 
 
 def adjusted_differences(sets: MatchedSets) -> Floats:
@@ -54,7 +65,7 @@ class Measure:
     axis: Callable[[MatchedSets], Axis] = Axis.of
     #: What `SubmaxTree` searches on; None where it does not take this measure.
     linearised: Callable[[MatchedSets], Linearised] | None = None
-    #: The sets that say anything about the effect, given τ and the tolerance for ties.
+    #: The sets, or people, that say anything about the effect, given τ and the tolerance for ties.
     informative: Callable[[MatchedSets, float, float], Bools] = varying
     #: Each set's treated-minus-control difference, on the scale that is tested.
     differences: Callable[[MatchedSets], Floats] = adjusted_differences
@@ -64,6 +75,12 @@ class Measure:
     cautions: Callable[[MatchedSets, Subgroups], list[Note]] | None = None
     #: The measure that tests τ = 0, where that is another.
     under_no_effect: "Measure | None" = None
+
+    #: Given whether there is a baseline, the same measure for subgroups of people, if it has one.
+    for_people: "Callable[[Measure, bool], Measure] | None" = None
+    #: In that measure, what gives each person a score.
+    model: WorkingModel | None = None
+    link: Link = "identity"
 
     is_ratio: bool = False
     censored: bool = False
@@ -105,9 +122,18 @@ class Measure:
     def for_no_effect(self) -> "Measure":
         return self.under_no_effect or self
 
-    def pooled(self, sets: MatchedSets, axis: Axis | None = None) -> CellStatistic:
-        """The statistic on the sets as one cell."""
-        return self.statistic(sets, Subgroups.whole(sets.n_sets), axis or self.axis(sets))
+    @property
+    def of_people(self) -> bool:
+        return self.model is not None
+
+    def pooled(
+        self, sets: MatchedSets, axis: Axis | None = None, members: Ints | None = None
+    ) -> CellStatistic:
+        """The statistic on the sets as one cell, or on some of their members."""
+        one = (
+            Subgroups.whole(sets.n_sets) if members is None else Subgroups.of_members(sets, members)
+        )
+        return self.statistic(sets, one, axis or self.axis(sets))
 
     def reported(self, tau: Any) -> Any:
         """τ as users see it."""

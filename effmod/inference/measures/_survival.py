@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from effmod.data._errors import InputError, Note
+from effmod.data._risk_sets import kaplan_meier
 from effmod.data._sets import MatchedSets
 from effmod.data._subgroups import Subgroups
 from effmod.data._types import Bools, Floats, Ints
@@ -14,12 +14,16 @@ from effmod.inference.measures._averages import difference_terms
 from effmod.inference.measures._couples import couples_measure
 from effmod.inference.measures._equation import equation_measure
 from effmod.inference.measures._measure import Measure
+from effmod.inference.measures._models import cox, linear
+from effmod.inference.measures._people import people_measure, with_events
 
 # Ties in a tenth of the couples move a hazard ratio of 2 by about 5%.
 _TIED = 0.1
 # Censoring counts as unequal from this ratio of its rates, and a deviate that chance gives to
 # fewer than one study in 100 with a hundred subgroups.
 _UNEQUAL, _SURE = 1.25, 4.0
+# Pseudo-values stop weighting for censoring below this chance of being followed.
+_FOLLOWED = 0.1
 
 
 def hazard_ratio(sets: MatchedSets) -> Measure:
@@ -28,6 +32,7 @@ def hazard_ratio(sets: MatchedSets) -> Measure:
     return couples_measure(
         "hazard_ratio",
         _failures,
+        _conditional_hazard_ratio,
         exact_up_to=2,
         censored=True,
         cautions=_tied_times,
@@ -39,6 +44,18 @@ def hazard_ratio(sets: MatchedSets) -> Measure:
         "seen to fail first to those in which the control was, which for pairs is the stratified "
         "Cox estimate, and without proportional hazards is a win ratio",
         score_axis=None,
+    )
+
+
+def _conditional_hazard_ratio(measure: Measure) -> Measure:
+    return people_measure(
+        measure,
+        cox,
+        "the score residual of a weighted Cox regression on the treatment within the subgroup, "
+        "with the baseline as an offset and Efron's treatment of ties",
+        link="hazard",
+        informative=with_events,
+        about="hazard ratios given the covariates, treated over control; 1 is no effect",
     )
 
 
@@ -93,6 +110,7 @@ def restricted_mean(sets: MatchedSets, horizon: float) -> Measure:
         horizon=horizon,
         prepare=partial(_with_pseudo_values, horizon),
         baseline_target=partial(pseudo_values, horizon=horizon),
+        for_people=_restricted_mean_of_people,
         censored=True,
         weights_treated=True,
         cautions=partial(_unequal_censoring, horizon),
@@ -106,9 +124,49 @@ def restricted_mean(sets: MatchedSets, horizon: float) -> Measure:
     )
 
 
+def _restricted_mean_of_people(measure: Measure, adjusted: bool) -> Measure:
+    model, how = partial(linear, 0.0), "that of a weighted linear regression of pseudo-values"
+    if not adjusted:
+        how += " [@pseudo] of the pooled Kaplan-Meier restricted mean"
+        return people_measure(measure, model, how, cautions=measure.cautions)
+    assert measure.horizon is not None
+    assumption = (
+        "The restricted mean assumes that, given the treatment and the covariates, censoring is "
+        "unrelated to the outcome."
+    )
+    return people_measure(
+        measure,
+        model,
+        f"{how} [@pseudo], less the baseline. They were doubly robust, from proportional hazards "
+        "models of the event and of censoring",
+        link="restricted_mean",
+        cautions=partial(_short_follow_up, measure.horizon),
+        assumptions=(Note(assumption, "assumption"),),
+    )
+
+
+def _short_follow_up(horizon: float, sets: MatchedSets, subgroups: Subgroups) -> list[Note]:
+    """Name a subgroup in which hardly anyone could be followed to the horizon."""
+    assert sets.events is not None
+    censored = ~sets.events & (sets.values < horizon)
+    for row, name in enumerate(subgroups.names):
+        own = subgroups.rows_in(row)
+        if len(own) and kaplan_meier(sets.values[own], censored[own])[3][-1] < _FOLLOWED:
+            text = (
+                f'Under {_FOLLOWED:.0%} of "{name}" could be followed to the horizon, so its '
+                "restricted mean rests on a model of the others' survival, which its interval does "
+                "not allow for. Use an earlier horizon, or effect='hazard_ratio'."
+            )
+            return [Note(text, "unequal_censoring")]
+    return []
+
+
 def _with_pseudo_values(horizon: float, sets: MatchedSets) -> MatchedSets:
     assert sets.events is not None
-    return replace(sets, values=pseudo_values(sets.values, sets.events, horizon), events=None)
+    values = sets.pseudo_values
+    if values is None:
+        values = pseudo_values(sets.values, sets.events, horizon)
+    return replace(sets, values=values, events=None, pseudo_values=None)
 
 
 def _unequal_censoring(horizon: float, sets: MatchedSets, subgroups: Subgroups) -> list[Note]:
@@ -117,9 +175,8 @@ def _unequal_censoring(horizon: float, sets: MatchedSets, subgroups: Subgroups) 
     times, censored = np.minimum(sets.values, horizon), ~sets.events & (sets.values < horizon)
     if not censored.any():
         return []
-    curve = kaplan_meier(times, censored)
-    expected = np.cumsum(curve.failed / curve.at_risk)[curve.place]
-    cells = np.repeat(subgroups.cells, sets.sizes)
+    _, at_risk, failed, _, place = kaplan_meier(times, censored)
+    expected, cells = np.cumsum(failed / at_risk)[place], subgroups.member_cells(sets)
     # The log-rank test, with censoring as the event.
     seen, due = (
         np.append(subgroups.comparisons @ np.bincount(cells, x), x[sets.treated].sum())
@@ -136,25 +193,6 @@ def _unequal_censoring(horizon: float, sets: MatchedSets, subgroups: Subgroups) 
         "Use an earlier horizon, or effect='hazard_ratio'."
     )
     return [Note(text, "unequal_censoring")] if deviates.max() > _SURE else []
-
-
-class Curve(NamedTuple):
-    """A Kaplan-Meier curve, at each distinct time."""
-
-    times: Floats
-    at_risk: Floats
-    failed: Floats
-    survival: Floats
-    #: Each person's position among the times.
-    place: Ints
-
-
-def kaplan_meier(times: Floats, events: Bools, weights: Floats | None = None) -> Curve:
-    weights = np.ones(len(times)) if weights is None else weights
-    distinct, place = np.unique(times, return_inverse=True)
-    at_risk = np.bincount(place, weights)[::-1].cumsum()[::-1].astype(float)
-    failed = np.bincount(place, weights * events).astype(float)
-    return Curve(distinct, at_risk, failed, np.cumprod(1 - failed / at_risk), place)
 
 
 def pseudo_values(times: Floats, events: Bools, horizon: float) -> Floats:

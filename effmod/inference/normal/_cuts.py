@@ -1,6 +1,7 @@
 """The largest absolute deviate over the ways to cut a covariate in two."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -10,6 +11,9 @@ from effmod.data._types import Floats
 
 # Beyond this, Hunter's bound is all but exact; with neighbours closer than this, it has to do.
 _FAR, _NARROWEST = 6.0, 0.04
+#: A calibration counts the covariates as no fewer than the first, and no more than the second
+#: times their number.
+COUNT_LIMITS = 0.5, 2.0
 
 
 class MaxOfCuts:
@@ -30,6 +34,10 @@ class MaxOfCuts:
 
     def __init__(self, chains: list[Floats], levels: int = 0, n_covariates: int = 1) -> None:
         self.chains, self.levels, self.n_covariates = chains, levels, n_covariates
+        #: If set, it gives knots (log p, log m): the covariates amount to m independent ones where
+        #: the best has the tail p. The chains' own tails then only share out the level, and
+        #: Hunter's quick bound serves for them.
+        self.calibration: Callable[[], tuple[Floats, Floats]] | None = None
         self._critical: dict[float, float] = {}
 
     def log_tail(self, c: float) -> float:
@@ -42,25 +50,38 @@ class MaxOfCuts:
             chi = float(special.chdtrc(self.levels - 1, c * c))
             bonferroni = single + math.log(2 ** (self.levels - 1) - 1)
             return min(bonferroni, math.log(chi) if chi else bonferroni, 0.0)
-        return min(single + math.log(sum(_worth(chain, c) for chain in self.chains)), 0.0)
+        exact = self.calibration is None
+        return min(single + math.log(sum(_worth(chain, c, exact) for chain in self.chains)), 0.0)
+
+    def _count(self, log_tail: float) -> float:
+        if self.calibration is None:
+            return self.n_covariates
+        return math.exp(np.interp(log_tail, *self.calibration()))
 
     def sf(self, c: float) -> float:
-        own = math.exp(self.log_tail(c))
-        return 1.0 if own >= 1 else -math.expm1(self.n_covariates * math.log1p(-own))
+        own = math.exp(log_tail := self.log_tail(c))
+        return 1.0 if own >= 1 else -math.expm1(self._count(log_tail) * math.log1p(-own))
+
+    def is_beyond(self, c: float, level: float) -> bool:
+        """Whether sf(c) is at most the level. A clear case needs no calibration."""
+        own, (fewest, most) = math.exp(self.log_tail(c)), COUNT_LIMITS
+        if own * most * self.n_covariates <= level or own * fewest > 2 * level:
+            return own <= level
+        return self.sf(c) <= level
 
     def isf(self, level: float) -> float:
+        def excess(c: float) -> float:
+            log_tail = self.log_tail(c)
+            return log_tail - math.log(-math.expm1(math.log1p(-level) / self._count(log_tail)))
+
         if level not in self._critical:
-            target = math.log(-math.expm1(math.log1p(-level) / self.n_covariates))
-            low = -float(special.ndtri_exp(target - math.log(2)))
-            high = low + 2 + 2 * self.levels**0.5
-            found = optimize.brentq(
-                lambda c: self.log_tail(c) - target, 0.99 * low, high, xtol=1e-10
-            )
-            self._critical[level] = float(found)
+            low, high = 1e-3, -float(special.ndtri(level / self.n_covariates / 4))
+            high += 2 + 2 * self.levels**0.5
+            self._critical[level] = float(optimize.brentq(excess, low, high, xtol=1e-10))
         return self._critical[level]
 
 
-def _worth(shares: Floats, c: float) -> float:
+def _worth(shares: Floats, c: float, exact: bool) -> float:
     """How many single tests an ordered covariate's cuts amount to."""
     odds = np.unique(special.logit(shares.clip(1e-12, 1 - 1e-12)).round(9))
     # The deviates are a standardised Brownian bridge, and so a Markov chain.
@@ -70,7 +91,7 @@ def _worth(shares: Floats, c: float) -> float:
     widths, single = np.sqrt(1 - correlations**2), float(special.ndtr(-min(c, 30.0)))
     crossings = 2 * special.owens_t(min(c, 30.0), widths / (1 + correlations))
     hunter = 1 + float(crossings.sum()) / single
-    if c > _FAR or widths.min() < _NARROWEST:
+    if not exact or c > _FAR or widths.min() < _NARROWEST:
         return hunter
     nodes, weights = _gauss_legendre(8 * math.ceil((3.2 * c / widths.min() + 8) / 8))
     x, weights = c * nodes, c * weights / math.sqrt(2 * math.pi)

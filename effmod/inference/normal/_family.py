@@ -72,14 +72,7 @@ class Family:
     @cached_property
     def _pivots(self) -> list[int]:
         """Subgroups that span the rest, each as far as can be from those before it."""
-        correlation = _correlation(self._shared)
-        factor = np.zeros_like(correlation)
-        unexplained = np.ones(len(self))
-        pivots: list[int] = []
-        while unexplained.max() > 1e-10:
-            pivots.append(int(unexplained.round(12).argmax()))
-            unexplained -= _eliminate(correlation, factor, len(pivots) - 1, pivots[-1]) ** 2
-        return pivots
+        return pivoted_factor(_correlation(self._shared))[1]
 
     def _covariance(self, variances: np.ndarray) -> Floats:
         covariance = np.zeros((len(self), len(self)))
@@ -102,6 +95,16 @@ def _family_of(packed: bytes, n_rows: int, n_cells: int) -> Family:
     ordered = sorted(distinct, key=lambda row: (int.from_bytes(row).bit_count(), row))
     bits = np.frombuffer(b"".join(ordered), dtype=np.uint8).reshape(len(ordered), width)
     return Family(np.unpackbits(bits, axis=1, count=n_cells).view(bool))
+
+
+def pivoted_factor(correlation: Floats) -> tuple[Floats, list[int]]:
+    """A Cholesky factor with a column for each dimension, and the pivots that gave them."""
+    factor, unexplained = np.zeros_like(correlation), np.ones(len(correlation))
+    pivots: list[int] = []
+    while unexplained.max() > 1e-10:
+        pivots.append(int(unexplained.round(12).argmax()))
+        unexplained -= _eliminate(correlation, factor, len(pivots) - 1, pivots[-1]) ** 2
+    return factor[:, : len(pivots)], pivots
 
 
 def _correlation(covariance: Floats) -> Floats:

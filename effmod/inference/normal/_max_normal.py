@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from effmod.data._types import Bools, Floats, Ints
-from effmod.inference.normal._family import Family, family_of
+from effmod.inference.normal._family import Family, family_of, pivoted_factor
 from effmod.inference.normal._nested import nested_tail
 from effmod.inference.normal._overlapping import OverlappingTail
 
@@ -17,6 +17,9 @@ Tail = Callable[[float], float]
 
 # Contrasts grow as the square of the subgroups. Beyond this many, a conservative bound is used.
 MOST_CONTRASTED = 64
+# log2 of the points for an estimated correlation. They give κ to about 0.005, which is finer than
+# the correlation's own error, in a thirtieth of the time.
+_ESTIMATED = 15
 
 
 class MaxNormal:
@@ -86,6 +89,26 @@ def max_of_deviates(comparisons: ArrayLike, variances: ArrayLike) -> MaxNormal:
     return MaxNormal(partial(_any_of, tails, n_alone), np.ones(len(family)))
 
 
+def max_of_correlated(correlation: Floats) -> MaxNormal:
+    """The largest of standard normals with this correlation; one of them if there are none."""
+    if len(correlation) <= 1:
+        return MaxNormal(_normal_tail, np.ones(1))
+    return _max_of_forms(pivoted_factor(correlation)[0], False, _ESTIMATED)
+
+
+def max_of_correlated_contrasts(
+    correlation: Floats, weights: Floats, raised: Bools | None = None
+) -> MaxNormal:
+    """`max_of_contrasts` for deviates with this correlation and these weights w."""
+    order = np.arange(len(weights))
+    pairs = order[:, None] < order if raised is None else np.outer(raised, ~raised)
+    if pairs.any():
+        forms = _contrasts(pivoted_factor(correlation)[0], weights, *np.nonzero(pairs))
+        if (distinct := (forms**2).sum(axis=1) > 1e-10).any():
+            return _max_of_forms(forms[distinct], raised is None, _ESTIMATED)
+    return _both_sides(max_of_correlated(correlation), len(weights))
+
+
 def max_of_independent(count: int) -> MaxNormal:
     """Šidák's bound, which also holds for deviates that are positively correlated."""
     return MaxNormal(partial(_any_of, [], max(count, 1)), np.ones(max(count, 1)))
@@ -119,20 +142,23 @@ def max_of_contrasts(
             same = (family.rows[:, None] == comparisons).all(axis=2)
             pairs = np.outer(same @ raised, same @ ~raised) & (pairs | pairs.T)
         if pairs.any():
-            forms = _contrasts(family, variances, slopes, *np.nonzero(pairs))
+            weights = np.sqrt(family.totals(variances)) / family.totals(slopes)
+            forms = _contrasts(family.factor(variances), weights, *np.nonzero(pairs))
             if forms.any():
                 return _max_of_forms(forms[forms.any(axis=1)], mirrored=raised is None)
-    one_sided = max_of_deviates(comparisons, variances)
-    return MaxNormal(lambda c: 2 * one_sided.sf(c), np.ones(2 * max(n_distinct, 1)))
+    return _both_sides(max_of_deviates(comparisons, variances), n_distinct)
 
 
-def _max_of_forms(forms: Floats, mirrored: bool) -> MaxNormal:
+def _both_sides(one_sided: MaxNormal, count: int) -> MaxNormal:
+    return MaxNormal(lambda c: 2 * one_sided.sf(c), np.ones(2 * max(count, 1)))
+
+
+def _max_of_forms(forms: Floats, mirrored: bool, most_points: int = 21) -> MaxNormal:
     """The largest of some linear forms, and of their negatives too if `mirrored`."""
     signed = np.vstack([forms, -forms]) if mirrored else forms
     if forms.shape[1] > 1:
-        return MaxNormal(
-            OverlappingTail(forms, mirrored=mirrored), np.sqrt((signed**2).sum(axis=1))
-        )
+        tail = OverlappingTail(forms, mirrored=mirrored, most_points=most_points)
+        return MaxNormal(tail, np.sqrt((signed**2).sum(axis=1)))
     # In one dimension only the longest form each way matters, and they exclude each other.
     scales = np.array([scale for scale in (signed.max(), -signed.min()) if scale > 0])
     return MaxNormal(lambda c: float(special.ndtr(-c / scales).sum()), scales)
@@ -168,16 +194,13 @@ def _any_of(tails: list[Tail], n_alone: int, c: float) -> float:
     return -math.expm1(log_none)
 
 
-def _contrasts(
-    family: Family, variances: Floats, slopes: Floats, first: Ints, second: Ints
-) -> Floats:
+def _contrasts(factor: Floats, weights: Floats, first: Ints, second: Ints) -> Floats:
     """One form for each given pair of subgroups, in as few dimensions as they span."""
-    weights = np.sqrt(family.totals(variances)) / family.totals(slopes)
-    shifts = family.factor(variances) * weights[:, None]
+    shifts = factor * weights[:, None]
     forms = (shifts[first] - shifts[second]) / (weights[first] + weights[second])[:, None]
     # A common shift moves no contrast. Reflect its direction onto the first axis and drop that.
     spreads, axes = np.linalg.eigh(np.einsum("ki,kj->ij", forms, forms))
-    if spreads[0] > 1e-12 * spreads[-1]:
+    if len(spreads) == 1 or spreads[0] > 1e-12 * spreads[-1]:
         return forms
     mirror = axes[:, 0] * math.copysign(1, axes[0, 0])
     mirror[0] += 1

@@ -26,14 +26,17 @@ _BLOCK = 2**16
 
 
 class OverlappingTail:
-    """P(max(forms @ Z) > c); with `mirrored`, each form's negative counts too."""
+    """P(max(forms @ Z) > c); with `mirrored`, each form's negative counts too.
 
-    def __init__(self, forms: Floats, *, mirrored: bool) -> None:
+    `most_points` caps the log2 of the number of points.
+    """
+
+    def __init__(self, forms: Floats, *, mirrored: bool, most_points: int = 21) -> None:
         self._forms, self._mirrored = forms, mirrored
         self._scales = np.sqrt((forms**2).sum(axis=1))
         self._rank = forms.shape[1]
         # log2 of the points wanted. Contrasts vary less than deviates, and need fewer.
-        self._power = 19 if mirrored or self._rank <= 10 else 21
+        self._power = min(19 if mirrored or self._rank <= 10 else 21, most_points)
 
     def __call__(self, c: float) -> float:
         bonferroni = special.ndtr(-c / self._scales).sum() * (1 + self._mirrored)
@@ -69,7 +72,7 @@ class OverlappingTail:
     def _reaches(self) -> tuple[Floats, Floats]:
         """The largest form along each direction and its opposite, as a histogram."""
         forms = self._forms.astype(np.float32)
-        power = _DIRECTIONS.get(self._rank, self._power)
+        power = min(_DIRECTIONS.get(self._rank, self._power), self._power)
         wanted = min(2**power, _WORK / _cost(*forms.shape))
         directions = _directions(self._rank, _power_of_two(min(wanted, _STORED / self._rank)))
         found = [_extremes(forms, directions)]

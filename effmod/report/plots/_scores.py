@@ -56,9 +56,10 @@ def draw_scores(canvas: Canvas, fit: Fit) -> "Axes":
         return canvas.message("The tree has no split, so no subgroups were scored.")
     label, analysis = fit.measure.score_axis, fit.analysis
     binary = label is None
-    values = fit.crude_differences() if binary else fit.set_scores()
     table = fit.outline.iloc[1:] if fit.tree is None else fit.outline.loc[fit.shown]
-    groups = [fit.by_node(values, node) for node in table.index]
+    groups = [
+        fit.crude_differences(node) if binary else fit.set_scores(node)[1] for node in table.index
+    ]
     rows, counts = Rows(table["label"], table["depth"]), [f"{len(group):,}" for group in groups]
     ax = canvas.axes(rows.width + 4.6, rows.height + 0.85 + 0.1 * binary)
     drawn = [(y, group) for y, group in zip(rows.y, groups, strict=True) if len(group)]
@@ -69,6 +70,7 @@ def draw_scores(canvas: Canvas, fit: Fit) -> "Axes":
     else:
         for y, group in drawn:
             _box(ax, y, group)
+        values = np.concatenate(groups) if fit.measure.of_people else fit.set_scores(0)[1]
         ax.set_xlim(padded([0, values.min(initial=0), values.max(initial=0)]))
         ax.set_xlabel(_score_label(fit, label), size=SIZE, usetex=False)
     ax.axvline(0, color=GREY, linestyle="--", linewidth=0.9, zorder=1.5)

@@ -66,9 +66,11 @@ def _panel(ax: "Axes", fit: Fit, node: int, end: float) -> None:
 
     ticks = [tick for tick in MaxNLocator(4).tick_values(0, end) if 0 <= tick <= end]
     for line, (name, arm, colour, dashes) in enumerate(_ARMS):
-        times, curve = fit.survival(node, arm)
-        drawn = np.unique(np.linspace(0, len(curve.times) - 1, _MOST_STEPS).round().astype(int))
-        steps = [0, *curve.times[drawn]], [1, *curve.survival[drawn]]
+        times, distinct, curve = fit.survival(node, arm)
+        if not len(times):
+            continue
+        drawn = np.unique(np.linspace(0, len(distinct) - 1, _MOST_STEPS).round().astype(int))
+        steps = [0, *distinct[drawn]], [1, *curve[drawn]]
         ax.step(*steps, where="post", color=colour, linestyle=dashes, linewidth=1.5, label=name)
         below = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points", "va": "top"}
         style: Any = below | {"size": SIZE - 1, "color": colour}

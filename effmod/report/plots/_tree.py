@@ -115,7 +115,8 @@ def _texts(fit: Fit, *, outline: bool) -> list[tuple[list[str], list[str]]]:
     scale, texts, parents = Scale(fit), [], fit.outline["parent"]
     below = {parents[fit.sides(k)[0]]: split for k, split in fit.confirmed.iterrows()}
     for row in fit.rows.itertuples():
-        facts = [counted(int(row.n_sets), "set")]
+        people = f"{row.n_treated + row.n_control:,.0f} people"
+        facts = [people if fit.measure.of_people else counted(int(row.n_sets), "set")]
         if row.n_sets:
             facts += [scale.number(row.estimate), f"({scale.interval(row.ci_low, row.ci_high)})"]
             if outline or len(facts[1] + facts[2]) < 20:

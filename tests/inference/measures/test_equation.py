@@ -13,8 +13,7 @@ from statsmodels.stats.contingency_tables import StratifiedTable
 from statsmodels.stats.proportion import proportion_confint
 
 from effmod import FactorSubgroups, InputError, SubmaxTest
-from effmod.inference._statistic import with_pooled_spread
-from effmod.inference.measures._equation import bias_weights
+from effmod.inference._statistic import bias_weights, with_pooled_spread
 from effmod.inference.measures._survival import pseudo_values
 from effmod.result._result import result_of
 from tests.inference.measures import plain

@@ -1,0 +1,207 @@
+"""Working models, which give each person in a subgroup a score.
+
+Person j has a treatment z, a weight w and an offset η, the baseline on the link scale. The model is
+μ = h(α + η + τz), where α is the subgroup's own intercept, refitted at each τ. With v the variance
+function and π the treated's share of Σwv,
+
+    score = w (z - π)(y - μ),    slope = w (z - π)² v.
+
+The root of the scores' sum is the weighted regression's estimate of τ.
+
+References
+----------
+McCullagh and Nelder, "Generalized Linear Models".
+Lin and Wei, "The robust inference for the Cox proportional hazards model".
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from effmod.data._risk_sets import RiskSets
+from effmod.data._sets import MatchedSets
+from effmod.data._types import Bools, Floats, Ints
+from effmod.inference.measures._measure import Scorer, Scores
+
+# A baseline from a linear model can leave the range of a mean. It is then held this share of the
+# average away from the edge, since a log or logit offset would run off to infinity there.
+_EDGE = 0.05
+# Differences this small beside the outcomes are rounding error.
+_ROUNDING = 1e-12
+
+
+def falling_root(
+    function: Callable[[float], tuple[float, float]], start: float, step: float, reach: float
+) -> float:
+    """The root of a falling function that also gives its rate of fall; ±inf beyond ±`reach`.
+
+    Newton's method, with moves of at most `step`, which doubles until the root is bracketed.
+    """
+    low, high, x, tolerance = -np.inf, np.inf, start, 1e-10 * step
+    for _ in range(200):
+        value, rate = function(x)
+        if not value or abs(value) <= tolerance * rate:
+            return x
+        low, high = (x, high) if value > 0 else (low, x)
+        if high - low <= tolerance:
+            return x
+        move = value / rate if abs(value) < step * rate else math.copysign(step, value)
+        step *= 1 + (abs(move) == step)
+        x = x + move if low < x + move < high else (low + high) / 2
+        if abs(x) > reach:
+            return math.copysign(np.inf, x)
+    return x
+
+
+def no_scores(n: int) -> Scorer:
+    """For people whose arms cannot be compared."""
+    zeros = np.zeros(n)
+    return lambda _: (zeros, zeros, zeros, 0.0)
+
+
+def _scores(
+    z: Bools, w: Floats, residuals: Floats, v: Floats | float, least: float = 0.0
+) -> Scores:
+    information = w * v
+    treated, control = float(information @ z), float(information @ ~z)
+    total = (treated + control) or 1.0
+    leads = np.where(z, control / total, -treated / total)
+    pooled = residuals * (math.sqrt(treated * control) / total)
+    return w * leads * residuals, information * leads * leads, pooled, least
+
+
+def residual_outcomes(sets: MatchedSets) -> Floats:
+    return sets.values if sets.expected is None else sets.values - sets.expected
+
+
+def linear(unit: float, sets: MatchedSets, members: Ints) -> Scorer:
+    """The identity link. `unit` is the step of whole-number outcomes, or 0."""
+    y, z, w = residual_outcomes(sets)[members], sets.treated[members], sets.weights[members]
+    share, noise = float(w @ z / w.sum()), _ROUNDING * float(np.abs(y).max())
+    y, leads = y - np.average(y, weights=w), z - share
+    y[np.abs(y) <= noise] = 0.0
+    by_arm = np.bincount(z, (w * leads) ** 2) * unit**2
+    slopes, scale = w * leads * leads, math.sqrt(share * (1 - share))
+
+    def scores(tau: float) -> Scores:
+        residuals = y - tau * leads
+        residuals[np.abs(residuals) <= noise] = 0.0
+        # Whole numbers whose means differ by the fraction f have a variance of f(1 - f) or more.
+        fraction = tau / unit % 1.0 if unit else 0.0
+        least = float(by_arm[int(tau > 0)]) * fraction * (1 - fraction)
+        return w * leads * residuals, slopes, scale * residuals, least
+
+    return scores
+
+
+def huber_linear(trim: float, sets: MatchedSets, members: Ints) -> Scorer:
+    """The identity link with Huber's ψ, cut at `trim` median absolute residuals."""
+    y, z, w = residual_outcomes(sets)[members], sets.treated[members], sets.weights[members]
+    control, treated = np.median(y[~z]), np.median(y[z])
+    distances = np.abs(y - np.where(z, treated, control))
+    noise = _ROUNDING * float(np.abs(y).max())
+    distances[distances <= noise] = 0.0
+    if not distances.any():
+        return linear(0.0, sets, members)
+    cut = trim * float(np.median(distances) or np.median(distances[distances > 0]))
+    share = float(w @ z / w.sum())
+    leads, scale = z - share, math.sqrt(share * (1 - share))
+
+    def scores(tau: float) -> Scores:
+        shifted = y - tau * z
+
+        def balance(alpha: float) -> tuple[float, float]:
+            psi = (shifted - alpha).clip(-cut, cut)
+            return float(w @ psi), float(w @ (np.abs(psi) < cut))
+
+        start = float(control + share * (treated - tau - control))
+        psi = (shifted - falling_root(balance, start, cut, np.inf)).clip(-cut, cut)
+        return w * leads * psi, w * leads * leads * (np.abs(psi) < cut), scale * psi, 0.0
+
+    return scores
+
+
+def _means(sets: MatchedSets, highest: float) -> Floats:
+    if sets.expected is None:
+        return np.full(len(sets.values), 0.5)
+    means, average = sets.expected, float(sets.values.mean())
+    if means.min() <= 0:
+        means = means.clip(min=_EDGE * average or _EDGE)
+    if means.max() >= highest:
+        means = means.clip(max=highest - (_EDGE * (highest - average) or _EDGE))
+    return means
+
+
+def log_linear(sets: MatchedSets, members: Ints) -> Scorer:
+    """The log link, with the variance function of counts."""
+    y, z, w = sets.values[members], sets.treated[members], sets.weights[members]
+    if not y.any():
+        return no_scores(len(y))
+    untreated, total, has_zeros = _means(sets, np.inf)[members], float(w @ y), not y.all()
+
+    def scores(tau: float) -> Scores:
+        mu = untreated * np.where(z, math.exp(tau), 1.0)
+        mu *= total / (w @ mu)
+        residuals = y - mu
+        residuals[np.abs(residuals) <= _ROUNDING * y] = 0.0
+        u, slopes, pooled, least = _scores(z, w, residuals, mu)
+        # A ratio acts on how often, if there are zeros; else on how much, and so on the spread too.
+        return u, slopes, pooled if has_zeros else np.where(z, u, -u) / w, least
+
+    return scores
+
+
+def logistic(sets: MatchedSets, members: Ints) -> Scorer:
+    y, z, w = sets.values[members] == 1, sets.treated[members], sets.weights[members]
+    if y.all() or not y.any():
+        return no_scores(len(y))
+    risks = _means(sets, 1.0)[members]
+    untreated = risks / (1 - risks)
+
+    def scores(tau: float) -> Scores:
+        odds = untreated * np.where(z, math.exp(tau), 1.0)
+
+        def fitted(alpha: float) -> tuple[Floats, Floats]:
+            spared = 1 / (1 + (own := math.exp(alpha) * odds))
+            return np.where(y, spared, -own * spared), own * spared * spared
+
+        def balance(alpha: float) -> tuple[float, float]:
+            residuals, v = fitted(alpha)
+            return float(w @ residuals), float(w @ v)
+
+        return _scores(z, w, *fitted(falling_root(balance, -tau / 2, 2.0, np.inf)))
+
+    return scores
+
+
+def cox(sets: MatchedSets, members: Ints) -> Scorer:
+    """Proportional hazards: α is the baseline hazard, π varies with time, and u is the score
+    residual, w ∫ (z - π(t)) dM(t) for the martingale residual M."""
+    assert sets.events is not None
+    events, z, w = sets.events[members], sets.treated[members], sets.weights[members]
+    if not events.any():
+        return no_scores(len(z))
+    hazards = _means(sets, np.inf)[members]
+    risk_sets = RiskSets(sets.values[members], events)
+    treated, control = (risk_sets.at_risk(w * hazards * arm).clip(min=0.0) for arm in (z, ~z))
+    counts = risk_sets.mean_of_failed(w)
+
+    def scores(tau: float) -> Scores:
+        theta = math.exp(tau)
+        at_risk = theta * treated + control
+        # π and 1 - π are kept apart, so that neither is lost to rounding.
+        share, rest, steps = theta * treated / at_risk, control / at_risk, counts / at_risk
+        own = hazards * np.where(z, theta, 1.0)
+
+        def by_arm(integral: Callable[[Floats], Floats], one: Floats, other: Floats) -> Floats:
+            return np.where(z, integral(one), integral(other))
+
+        seen = events * by_arm(risk_sets.at_own_time, rest, -share)
+        due = own * by_arm(risk_sets.accumulated, steps * rest, -steps * share)
+        slopes = own * by_arm(risk_sets.accumulated, steps * rest**2, steps * share**2)
+        residuals = events - own * risk_sets.accumulated(steps)
+        scale = math.sqrt(counts @ (share * rest) / counts.sum())
+        return w * (seen - due), w * slopes, scale * residuals, 0.0
+
+    return scores

@@ -1,0 +1,208 @@
+"""Subgroups of people: from a score for each person to each subgroup's bound, and covariances."""
+
+from dataclasses import replace
+from functools import lru_cache, partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from effmod.data._sets import MatchedSets
+from effmod.data._subgroups import Subgroups
+from effmod.data._types import Bools, Floats, Ints
+from effmod.inference._statistic import (
+    GREATER,
+    Axis,
+    CellStatistic,
+    Moments,
+    scaled_totals,
+    score_moments,
+    with_pooled_spread,
+)
+from effmod.inference.measures._equation import RATIO_REACH
+from effmod.inference.measures._events import has_binary_outcomes
+from effmod.inference.measures._measure import Measure, Scorer, WorkingModel
+from effmod.inference.measures._models import falling_root, no_scores, residual_outcomes
+
+# The values of τ whose sums are remembered: enough for the searches of one scan of Γ.
+_KEPT = 512
+
+
+def people_measure(measure: Measure, model: WorkingModel, how: str, **changes: Any) -> Measure:
+    """A measure for subgroups of people. `how` describes their scores in the methods paragraph."""
+    statistic = partial(PersonStatistic, model=model, is_ratio=measure.is_ratio)
+    method = (
+        f"Subgroups were of people, and each person's score was {how}. Controls shared the weight "
+        "of their set's treated. Scores were added within sets and weighted for hidden bias as by "
+        "Fogarty [@weak_null]; variances and covariances were those between sets, with floors for "
+        "rare outcomes. Applying this to subgroups of people is effmod's own extension."
+    )
+    defaults: dict[str, Any] = {
+        "scores": "residual",
+        "model": model,
+        "statistic": statistic,
+        "axis": partial(_axis, measure.is_ratio),
+        "informative": _everyone,
+        "under_no_effect": None,
+        "cautions": None,
+        "adjustable": True,
+        "additive": False,
+        "weights_treated": True,
+        "shared_scale": None,
+        "scores_name": "each person's residual from the baseline and the common effect",
+        "method": method,
+        "score_axis": "Set's total score at a common effect of {tau}",
+        "score_caption": "A set counts in each subgroup that holds one of its members.",
+    }
+    uncompared = replace(measure, **defaults | changes)
+    if not uncompared.sees_outliers:
+        return uncompared
+    compared = partial(statistic, compared=True)
+    return replace(uncompared, statistic=compared, under_no_effect=uncompared)
+
+
+def _everyone(sets: MatchedSets, tau: float, tolerance: float) -> Bools:
+    return np.full(len(sets.values), bool(np.ptp(sets.values)))
+
+
+def with_events(sets: MatchedSets, tau: float, tolerance: float) -> Bools:
+    """The people with the event, or with the rarer of two outcomes."""
+    events = sets.values > 0 if sets.events is None else sets.events
+    return (
+        ~events
+        if has_binary_outcomes(sets) and sets.events is None and events.mean() > 0.5
+        else events
+    )
+
+
+def _axis(is_ratio: bool, sets: MatchedSets) -> Axis:
+    if is_ratio:
+        return Axis(0.0, 2 / sets.n_sets**0.5, -RATIO_REACH, RATIO_REACH, 1e-11)
+    return Axis.of(replace(sets, values=residual_outcomes(sets)), reach=1e3)
+
+
+def scorer_of(model: WorkingModel, sets: MatchedSets, members: Ints) -> Scorer:
+    treated = sets.treated[members]
+    return model(sets, members) if treated.any() and not treated.all() else no_scores(len(members))
+
+
+def common_effect(scorer: Scorer, axis: Axis, is_ratio: bool) -> float:
+    """The root of the scores' sum; infinite with no events in one arm, and NaN with no scores."""
+
+    def total(tau: float) -> tuple[float, float]:
+        u, slopes, *_ = scorer(tau)
+        return float(u.sum()), float(slopes.sum())
+
+    if total(axis.centre) == (0.0, 0.0):
+        return np.nan
+    step = 1.0 if is_ratio else (axis.high - axis.low) / 2e3
+    return falling_root(total, axis.centre, step, RATIO_REACH if is_ratio else np.inf)
+
+
+class PersonStatistic(CellStatistic):
+    """Each subgroup's scores, added within sets and bounded by `score_moments`.
+
+    A set's total has, over the set's possible assignments, a mean in proportion to the summed
+    effects less τ of its members in the subgroup, so the bound for whole sets still holds. Each
+    subgroup has its own intercept and is a cell of its own; those that share sets are correlated.
+
+    One floor on the variance is the permutation variance: with the pooled residuals c, and 0 for
+    members outside the subgroup, (t / (n - 1))² (n Σc² - (Σc)²) for a set of n with t treated.
+    `compared` subgroups are also held to the spread of everyone.
+
+    References
+    ----------
+    Fogarty, "Testing weak nulls in matched observational studies".
+    """
+
+    def __init__(
+        self,
+        sets: MatchedSets,
+        subgroups: Subgroups,
+        axis: Axis,
+        *,
+        model: WorkingModel,
+        is_ratio: bool,
+        compared: bool = False,
+    ) -> None:
+        everyone = np.arange(len(sets.values))
+        members: list[Ints] = [everyone]
+        if subgroups.owners is not None:
+            members = [subgroups.rows_in(row) for row in range(len(subgroups.names))]
+        self._n_cells, self._compared = len(members), compared and len(members) > 1
+        self._set_sizes, self._is_ratio = sets.sizes, is_ratio
+        self._permuted = (sets.n_treated / (self._set_sizes - 1)) ** 2
+        self._scorers, self._starts, self._sets, self._groups = [], [], [], []
+        sizes = []
+        for own in members + [everyone] * self._compared:
+            self._scorers.append(scorer_of(model, sets, own))
+            self._starts.append(starts := np.flatnonzero(np.diff(sets.owners[own], prepend=-1)))
+            self._sets.append(found := sets.owners[own[starts]])
+            groups, distinct = pd.factorize(self._set_sizes[found], sort=True)
+            self._groups.append(groups)
+            sizes.append(distinct if len(own) else np.array([2]))
+        self._sizes = np.concatenate([np.zeros(0, np.int64), *sizes]).astype(np.int64)
+        self._bounds = np.cumsum([0, *map(len, sizes)])
+        self._sums = lru_cache(_KEPT)(self._sum)
+        self.axis, self._estimate = axis, None
+        if len(members) == 1:
+            self._estimate = common_effect(self._scorers[0], axis, is_ratio)
+            if np.isfinite(self._estimate):
+                stride = axis.stride * (sets.n_sets / len(self._sets[0])) ** 0.5
+                self.axis = replace(axis, centre=self._estimate, stride=stride)
+
+    def _by_set(self, cell: int, values: Floats) -> Floats:
+        return np.add.reduceat(values, self._starts[cell]) if len(values) else values
+
+    def _sum(self, tau: float) -> tuple[Floats, Floats, Floats]:
+        """The arguments of `score_moments` that do not depend on Γ, and each cell's slope."""
+        sums, floors = np.zeros((2, 2, len(self._sizes))), np.zeros((2, len(self._sizes)))
+        slopes = np.zeros(len(self._scorers))
+        for cell, (first, last) in enumerate(pairwise(self._bounds)):
+            u, slope, pooled, floors[0, first] = self._scorers[cell](tau)
+            totals, groups, found = self._by_set(cell, u), self._groups[cell], self._sets[cell]
+            signed, count = groups + (last - first) * (totals > 0), last - first
+            for power, terms in enumerate((totals, totals * totals)):
+                sums[power, :, first:last] = np.bincount(signed, terms, 2 * count).reshape(2, -1)
+            spread = self._set_sizes[found] * self._by_set(cell, pooled * pooled)
+            spread -= self._by_set(cell, pooled) ** 2
+            floors[1, first:last] = np.bincount(groups, self._permuted[found] * spread, count)
+            slopes[cell] = slope.sum()
+        return sums, floors, slopes
+
+    def _within_reach(self, tau: float) -> float:
+        return min(max(tau, -RATIO_REACH), RATIO_REACH) if self._is_ratio else tau
+
+    def moments(self, tau: float, gamma: float) -> Moments:
+        sums, floors, slopes = self._sums(self._within_reach(tau))
+        moments = score_moments(sums, floors, self._sizes, self._bounds[:-1], gamma)
+        if not self._compared:
+            return moments
+        value, mean, own = (part[:, :-1] for part in moments)
+        pooled = with_pooled_spread(own, slopes[:-1], moments.variance[:, -1:], slopes[-1])
+        return Moments(value, mean, pooled)
+
+    def shared_totals(self, tau: float, gamma: float, side: int) -> sparse.csr_array:
+        cells, tau = range(self._n_cells), self._within_reach(tau)
+        totals = np.concatenate([[], *(self._by_set(k, self._scorers[k](tau)[0]) for k in cells)])
+        found = np.concatenate([np.zeros(0, int), *self._sets[: self._n_cells]])
+        scaled = scaled_totals(totals, self._set_sizes[found], gamma, side)
+        starts = np.cumsum([0, *(len(self._sets[k]) for k in cells)])
+        return sparse.csr_array((scaled, found, starts), (self._n_cells, len(self._set_sizes)))
+
+    def sizes(self, tau: float) -> Floats:
+        return self._sums(self._within_reach(tau))[2][: self._n_cells]
+
+    def known_slopes(self) -> Floats:
+        slopes = self.sizes(self.axis.centre)
+        # A subgroup with no events has no slope, and no variance either.
+        return slopes.clip(min=1e-12 * slopes.max(initial=0.0) or 1.0)
+
+    def known_estimate(self) -> float | None:
+        return self._estimate
+
+    def set_scores(self, tau: float) -> Floats:
+        """Each subgroup's sets in turn."""
+        return self.shared_totals(tau, 1.0, GREATER).data
