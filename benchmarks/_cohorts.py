@@ -97,7 +97,7 @@ def clinical_people(rng, n):
     """Eight correlated covariates, four of them binary; 31% are treated, the sicker more often."""
     latent = 0.3**0.5 * rng.normal(size=(n, 1)) + 0.7**0.5 * rng.normal(size=(n, 8))
     x = np.column_stack([latent[:, :4], latent[:, 4:] > [0.0, 0.3, 0.6, 0.9]])
-    sickness = x @ [0.45, 0.3, 0.2, 0.0, 0.35, 0.3, 0.0, 0.3]
+    sickness = x @ [0.54, 0.3, 0.2, 0.0, 0.35, 0.3, 0.0, 0.3]
     z = 1 * (rng.random(n) < expit(sickness - 1.3))
     return pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(8)]), z
 

@@ -13,9 +13,10 @@ import pandas as pd
 from joblib import Parallel, delayed
 from scipy.spatial import KDTree
 from scipy.special import expit
+from sklearn.linear_model import LinearRegression
 
 from benchmarks._common import arguments, show
-from effmod import SmallSubgroupWarning, SubmaxTest, prepare_study
+from effmod import SmallSubgroupWarning, SubmaxTest, predict_baseline, prepare_study
 
 EFFECT = 0.5
 TESTS = {"default": {}, "difference": {"effect": "difference"}}
@@ -115,6 +116,11 @@ def run(design, seed):
             test = SubmaxTest(null=null, gamma=design.gamma, **settings, **SHARPEST[null])
             test.fit(X, y, treatment=study.treatment, matched_set=study.matched_set)
             found[f"{name}: {null.partition('_')[0]}"] = test.reject_
+        if "x" in study.X:
+            rows = {"treatment": study.treatment, "matched_set": study.matched_set}
+            baseline = predict_baseline(study.X, y, **rows, estimator=LinearRegression())
+            test.fit(X, y, baseline=baseline, **rows)
+            found[f"people: {null.partition('_')[0]}"] = test.reject_
     if design.kind == "strata" and design.gamma == 1 and not (design.slope or design.skewed):
         found["gap"] = gap(people, study)
     return found

@@ -5,6 +5,7 @@ import time
 import tracemalloc
 from functools import partial
 from importlib.util import find_spec
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,8 @@ from effmod import (
     SubmaxTree,
     predict_baseline,
 )
+from effmod.baseline._predict import Cohort
+from effmod.data._sets import matched_sets
 from effmod.simulation import simulate_medicare
 
 SIX_GAMMAS = [1, 1.01, 1.02, 1.05, 1.1, 1.2]
@@ -238,6 +241,34 @@ def scaling_of_methods():
     show(title, rows, 1)
 
 
+def tree_of_people(n):
+    """The tree's fit on n pairs that agree on no covariate, with its baseline already known."""
+    rng, row = np.random.default_rng(4), np.arange(2 * n)
+    x = rng.normal(size=(n, 20)).repeat(2, axis=0) + rng.normal(size=(2 * n, 20))
+    X, z = pd.DataFrame(x).add_prefix("x"), row % 2
+    y = x[:, 1] + z * 0.15 * x[:, 0] + rng.normal(size=2 * n)
+    # Both steps are those of predict_baseline: to read the features, and to fit them.
+    read, known = Cohort.of(X, y, z, matched_sets(X, y, z, row // 2)), (y, x[:, 1].copy())
+
+    def work():
+        with patch.multiple(Cohort, of=lambda *_: read, for_people=lambda *_, **__: known):
+            return SubmaxTree().fit(X, y, treatment=z, matched_set=row // 2)
+
+    return work, partial(wilcoxon, np.diff(y)[::2])
+
+
+def people():
+    work, unit = tree_of_people(110_091)
+    taken, _, ratio = beside(work, unit, 7)
+    row = {"leaves": work().tree_.n_leaves, "seconds": taken, "U": ratio, "target": 120}
+    show("SubmaxTree on 110,091 inexact pairs and 20 covariates, beyond its baseline", [row], 1)
+    show(
+        "Ten times the people. Targets: 14 and 11",
+        [tenfold(work, tree_of_people(1_100_910)[0], 3)],
+        1,
+    )
+
+
 def one_large_set():
     rng, rows = np.random.default_rng(2), []
     for size in (3, 1000):
@@ -269,6 +300,7 @@ if __name__ == "__main__":
             critical_value,
             scaling,
             scaling_of_methods,
+            people,
             one_large_set,
         )
     }

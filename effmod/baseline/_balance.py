@@ -72,8 +72,9 @@ def imbalance_of_people(
 ) -> list[Imbalance | None]:
     """In each group of members, the covariate furthest out of balance, unless `chance` explains it.
 
-    `features` are standardised, with a value for each member. Each arm's mean is weighted, and the
-    variance of their difference is that of its totals by set.
+    `features` are standardised, with a value for each member. Each arm's mean is weighted. The
+    variance of their difference is that of its totals by set, or by person if that is larger:
+    pairing off a randomised trial makes partners alike, but leaves its arms as far apart as before.
     """
     plans, worst = [], list[Imbalance | None]([None] * len(groups))
     for k, members in enumerate(groups):
@@ -89,6 +90,7 @@ def imbalance_of_people(
             if abs(difference) > (abs(other[1]) if other else IMBALANCE):
                 centred = own - float(shares[treated] @ own[treated]) + difference * ~treated
                 totals = np.add.reduceat(shares * centred, starts)
-                if difference**2 > needed**2 * (totals @ totals):
+                apart = shares * (own - float(np.abs(shares) @ own) / 2)
+                if difference**2 > needed**2 * max(totals @ totals, apart @ apart):
                     worst[k] = name, difference
     return worst

@@ -32,7 +32,9 @@ class Feature(NamedTuple):
         values = self.column.values[rows]
         if self.level is not None:
             values = 1.0 * (np.isnan(values) if np.isnan(self.level) else values == self.level)
-        return np.nan_to_num((values.clip(self.low, self.high) - self.mean) / self.spread)
+        values = (values.clip(self.low, self.high) - self.mean) / self.spread
+        values[np.isnan(values)] = 0.0
+        return values
 
 
 def read_features(table: Table, treated: Bools) -> tuple[list[Feature], Hashes]:

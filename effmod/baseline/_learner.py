@@ -281,7 +281,7 @@ def _on(line: Floats, X: Floats) -> Floats:
 
 
 def _binner(X: Floats) -> Callable[[Floats], Floats]:
-    """Bins by quantiles. With weights, the booster's own binning takes 30 times as long as its trees."""
+    """Bins by quantiles. With weights, the booster's own binning takes most of its time."""
     shares = np.arange(1, _BINS) / _BINS
     edges = [np.unique(own) for own in np.quantile(X, shares, axis=0, method="lower").T]
     return lambda X: np.column_stack(

@@ -63,9 +63,10 @@ def predict_baseline(
     y, treatment, matched_set : array-like of shape (n_rows,)
         A missing set label means unmatched; such a row may lack its outcome or treatment.
     effect : str, default="auto"
-        The measure that will be tested. For "ratio" and "odds_ratio" the mean is modelled on the
-        log or logit scale; for "hazard_ratio", the default with `event`, the result is a relative
-        hazard; for "restricted_mean" it is the mean time up to `horizon`.
+        The measure that will be tested; name it to get the baseline that `SubmaxTree` would use.
+        For "ratio" and "odds_ratio" the mean is modelled on the log or logit scale; for
+        "hazard_ratio", the default with `event`, the result is a relative hazard; for
+        "restricted_mean" it is the mean time up to `horizon`.
     horizon : float, optional
     event : array-like of shape (n_rows,), optional
         As for `SubmaxTest`.
@@ -97,10 +98,11 @@ def predict_baseline(
     sets = matched_sets(table, y, treatment, matched_set, event=event)
     cohort = Cohort.of(table, y, treatment, sets, event)
     learner, link = checked_learner(estimator, "estimator"), _link_of(effect, horizon, sets)
-    if link == "identity":
+    if effect == "auto" and event is None:
         baseline = cohort.baseline(sets, learner, n_jobs, everyone=True)
     else:
-        baseline = cohort.for_people(sets, link, horizon, learner, n_jobs, everyone=True)[1]
+        settings = {"everyone": True, "typical": effect == "shift"}
+        baseline = cohort.for_people(sets, link, horizon, learner, n_jobs, **settings)[1]
     return (
         pd.Series(baseline, X.index, name="baseline") if isinstance(X, pd.DataFrame) else baseline
     )

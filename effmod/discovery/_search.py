@@ -1,6 +1,6 @@
 """The search of `SubmaxTree`: every cut of every covariate at a node, tested together."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
@@ -12,16 +12,16 @@ from effmod._progress import progress
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools, Floats, Ints
 from effmod.discovery._bins import Binned, Step
-from effmod.discovery._person_cuts import person_deviates
+from effmod.discovery._person_cuts import cut_tester
 from effmod.inference._decision import CriticalTest
 from effmod.inference._estimates import Contrast, SubgroupEstimate
 from effmod.inference._splits import SplitTest
-from effmod.inference._statistic import unskewed
+from effmod.inference._statistic import Axis, unskewed
 from effmod.inference.measures._measure import Measure
 from effmod.inference.measures._people import common_effect, scorer_of
 from effmod.inference.normal._cuts import MaxOfCuts
 from effmod.inference.normal._overlapping import Singles
-from effmod.inference.normal._sign_flips import MOST_UNITS, effective_counts
+from effmod.inference.normal._sign_flips import MOST_FLIPPED, effective_counts
 
 # Cuts at the twentieths; finer ones add tests faster than they add power.
 _MOST_CUTS = 19
@@ -63,7 +63,7 @@ class Candidates:
 
     The cuts are listed without the outcomes, so their largest deviate is a submax statistic and
     needs no holdout. With each side's sum of scores U and share of the slopes s, a cut's deviate
-    is |s₂U₁ - s₁U₂| over its standard deviation; for people, see `person_deviates`.
+    is |s₂U₁ - s₁U₂| over its standard deviation; for people, see `_person_cuts`.
 
     References
     ----------
@@ -72,9 +72,16 @@ class Candidates:
     """
 
     def __init__(
-        self, columns: list[Binned], rows: Ints, sets: MatchedSets, measure: Measure, fewest: int
+        self,
+        columns: list[Binned],
+        rows: Ints,
+        sets: MatchedSets,
+        measure: Measure,
+        fewest: int,
+        axis: Axis | None = None,
     ) -> None:
         self.rows, self._sets, self._measure = rows, sets, measure
+        self._columns, self._fewest, self._axis = columns, fewest, axis
         self._flipped: list[tuple[MaxOfCuts, Singles | None]] = []
         self._bundled = False
         search = self._of_people if measure.of_people else self._of_sets
@@ -88,6 +95,12 @@ class Candidates:
                 deviate, share = float(deviates[best]), len(rows) / len(binned.codes)
                 self.cuts.append(Cut(binned, lefts[best], counts, deviate, distribution, share))
         self.cuts.sort(key=lambda cut: -round(cut.deviate, 9))
+
+    def within(self, rows: Ints) -> "Candidates | None":
+        """Those of a node below this one, if it can be split."""
+        if len(rows) < 2 * self._fewest:
+            return None
+        return Candidates(self._columns, rows, self._sets, self._measure, self._fewest, self._axis)
 
     def _of_sets(self, columns: list[Binned], fewest: int) -> tuple[float, list[_Offer]]:
         measure, sets = self._measure, self._sets
@@ -103,23 +116,26 @@ class Candidates:
         measure, sets, rows = self._measure, self._sets, self.rows
         assert measure.model is not None
         scorer = scorer_of(measure.model, sets, rows)
-        if not np.isfinite(tau := common_effect(scorer, measure.axis(sets), measure.is_ratio)):
+        self._axis = self._axis or measure.axis(sets)
+        if not np.isfinite(tau := common_effect(scorer, self._axis, measure.is_ratio)):
             return tau, []
         (u, slopes, *_), owners, treated = scorer(tau), sets.owners[rows], sets.treated[rows]
-        # Powers of tiny or huge scores must stay finite.
-        u = u / (np.abs(u).max() or 1.0)
-        terms = [slopes, u, u * u, *([] if measure.sharp_null else [u * u * u])]
-        starts = np.flatnonzero(new := np.diff(owners, prepend=-1) > 0)
-        self._bundled = len(starts) > MOST_UNITS
-        units = (new.cumsum() - 1) * min(MOST_UNITS, len(starts)) // len(starts)
+        tested = cut_tester(u, slopes, owners, skewed=not measure.sharp_null)
+        self._bundled = bool(np.count_nonzero(np.diff(owners)) >= MOST_FLIPPED)
         # A person counts as their share of a set.
         shares, offers = 1 / sets.sizes[owners], []
+        unequal = bool(np.ptp(shares))
         for binned in columns:
-            codes = binned.codes.take(rows).astype(np.intp)
-            counts = np.bincount(codes, shares, binned.n_bins).astype(float).round(6)
+            bins = binned.codes.take(rows)
+            codes = (2 * bins + treated).astype(np.intp)
+            arms = np.bincount(codes, minlength=2 * binned.n_bins).reshape(-1, 2)
+            counts: Floats = arms.sum(axis=1) * shares[0]
+            if unequal:
+                counts = np.bincount(bins, shares, binned.n_bins).astype(float)
+            counts = counts.round(6)
             many = binned.bounds is None and np.count_nonzero(counts) > _MOST_PARTITIONED
             if many:
-                effects = np.bincount(codes, u) / np.maximum(np.bincount(codes, slopes), 1e-100)
+                effects = np.bincount(bins, u) / np.maximum(np.bincount(bins, slopes), 1e-100)
                 order = np.argsort(np.pad(effects, (0, len(counts) - len(effects))), kind="stable")
                 chains = [_cuts(order, counts, fewest, len(counts))]
             elif binned.bounds is None:
@@ -127,11 +143,10 @@ class Candidates:
             else:
                 orders = _orders(binned, counts, fewest)
                 chains = [_cuts(order, counts, fewest, _MOST_CUTS) for order in orders]
-            arms = np.bincount(2 * codes + treated, minlength=2 * binned.n_bins).reshape(-1, 2)
             chains = [c[np.minimum(c @ arms, ~c @ arms).min(axis=1) >= fewest // 3] for c in chains]
             if not len(lefts := np.vstack(chains)):
                 continue
-            deviates, before, totals = person_deviates(codes, lefts, terms, treated, starts, units)
+            deviates, before, totals = tested(codes, lefts)
             if binned.bounds is None:
                 search = MaxOfCuts([], levels=int(np.count_nonzero(counts)))
             else:
@@ -241,16 +256,12 @@ def _deviates(first: Floats, second: Floats) -> Floats:
 
 
 def grow_tested(
-    candidates: Callable[[Ints], Candidates | None],
-    root: Candidates,
-    gamma: float,
-    alpha: float,
-    max_leaves: int,
+    root: Candidates, gamma: float, alpha: float, max_leaves: int
 ) -> list[tuple[Step, Cut]]:
     """Split a node while its p-value is at most its share of alpha, the clearest first.
 
     The nodes with a constant effect that are reached first are disjoint, so their levels add up to
-    at most alpha. `candidates` gives those of the node with some rows, if it can be split.
+    at most alpha.
     """
     made: list[tuple[Step, Cut]] = []
     waiting: list[tuple[int, Ints, Cut]] = []
@@ -268,7 +279,7 @@ def grow_tested(
         made.append((Step(node, *cut[:3]), cut))
         left = cut.left.take(cut.binned.codes.take(rows))
         for k, side in enumerate((left, ~left) if t + 2 < max_leaves else ()):
-            consider(2 * t + 1 + k, candidates(rows.compress(side)))
+            consider(2 * t + 1 + k, root.within(rows.compress(side)))
     return made
 
 

@@ -11,7 +11,6 @@ from sklearn.utils.validation import validate_data
 from effmod.data._arguments import check_whole, described
 from effmod.data._covariates import as_table, column_names
 from effmod.data._errors import InputError, Note
-from effmod.data._types import Ints
 from effmod.discovery._bins import Step, bin_columns, build_tree
 from effmod.discovery._search import Candidates, Cut, SearchedSplitTest, grow_tested
 from effmod.discovery._tree import (
@@ -149,11 +148,6 @@ def _grown(
     columns, values = bin_columns(covariates := sample.covariates, min_sets_leaf)
     root = Candidates(columns, np.arange(len(covariates)), sets, measure, min_sets_leaf)
 
-    def candidates(rows: Ints) -> Candidates | None:
-        if len(rows) < 2 * min_sets_leaf:
-            return None
-        return Candidates(columns, rows, sets, measure, min_sets_leaf)
-
     def tested(
         made: dict[int, tuple[Step, Cut]],
     ) -> tuple[SubgroupTree, SearchedSplitTest, list[int]]:
@@ -169,7 +163,7 @@ def _grown(
         fit = sample.fit(splits, claims, rule_notes(tree, "the data"))
         return replace(fit, tree=tree, root=root, recheck=rechecks.get(0, 0.0))
 
-    made = dict(enumerate(grow_tested(candidates, root, gamma, alpha, max_leaves)))
+    made = dict(enumerate(grow_tested(root, gamma, alpha, max_leaves)))
     best = None if made else root.best(gamma)
     tried = {0: (Step(0, *best[:3]), best)} if best else made
     notes: list[Note] = []

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from effmod.data._types import Bools, Ints
+from effmod.data._types import Bools, Floats, Ints
 from effmod.matching._coded import Coded
 
 
@@ -17,7 +17,7 @@ def canonical_order(
     by side. Those are ordered by a hash of their index: its plain order may be the outcome's.
     """
     # Ranks, so that neither a column's unit nor its last bits change the order.
-    ranks = {c.name: pd.factorize(c.values, sort=True)[0].astype(np.int32) + 1 for c in covariates}
+    ranks = {c.name: _ranks(c.values) for c in covariates}
     columns = sorted(
         covariates, key=lambda c: (int(_scramble(2 * ranks[c.name] + treated).sum()), c.name)
     )
@@ -35,6 +35,14 @@ def canonical_order(
     content = content[rows]
     pattern = np.concatenate([[0], np.cumsum(content[1:] != content[:-1])])
     return columns, rows, stratum[rows], pattern
+
+
+def _ranks(values: Floats) -> NDArray[np.int32]:
+    """From 1, with no gaps; 0 if missing. Hashing is quicker for few values, sorting for many."""
+    if len(np.unique(values[:1000])) < 500:
+        return pd.factorize(values, sort=True)[0].astype(np.int32) + 1
+    ranks = np.unique(values, return_inverse=True)[1] + 1
+    return np.where(np.isnan(values), 0, ranks).astype(np.int32)
 
 
 def _scramble(values: Ints) -> NDArray[np.uint64]:

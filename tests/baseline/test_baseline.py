@@ -82,9 +82,12 @@ def test_a_baseline_with_nothing_to_learn_adds_no_noise(freedom):
     assert (within**2).mean() < 0.01
 
 
-def test_adjustment_removes_the_false_finding_and_the_summary_gives_both_effects():
+@pytest.mark.parametrize("of", ["sets", "people"])
+def test_adjustment_removes_the_false_finding_and_the_summary_gives_both_effects(of):
     X, y, people = cohort("curved", 2000)
-    plain, adjusted = (SubmaxTree(adjust=how).fit(X, y, **people) for how in (None, "auto"))
+    plain, adjusted = (
+        SubmaxTree(adjust=how, subgroups_of=of).fit(X, y, **people) for how in (None, "auto")
+    )
     assert (plain.reject_, adjusted.reject_) == (True, False)
     found = json.loads(adjusted.summary().to_json())
     assert (
@@ -166,12 +169,13 @@ def test_a_ratio_moves_the_controls_mean_by_the_baselines_gap():
     assert found["estimate"] == pytest.approx(y[:, 0].sum() / (y[:, 1] + baseline @ [1, -1]).sum())
 
 
-def test_the_hazard_ratio_says_that_it_is_not_adjusted_and_the_restricted_mean_is():
+def test_times_are_adjusted_or_say_that_they_are_not():
     X, y, people = cohort()
     time = np.exp(y - 0.3 * people["treatment"])
     others = people | {"event": time < 4}
-    hazard = SubmaxTree().fit(X, time.clip(max=4), **others)
-    assert "allows no adjustment" in warned(hazard)["not_adjusted"]
+    hazard = SubmaxTree(subgroups_of="sets").fit(X, time.clip(max=4), **others)
+    assert "subgroups_of='people'" in warned(hazard)["not_adjusted"]
+    assert "not_adjusted" not in warned(SubmaxTree().fit(X, time.clip(max=4), **others))
     mean = SubmaxTree(effect="restricted_mean", horizon=3).fit(X, time.clip(max=4), **others)
     found = json.loads(mean.summary().to_json())
     assert found["overall"]["ci_low"] < 0 < found["overall"]["ci_high"]

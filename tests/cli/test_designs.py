@@ -92,9 +92,9 @@ def test_cut_points():
         assert message in refusal(f"{line} {item}")
 
 
-def test_submax_matches_on_its_subgroups_too():
-    save(COHORT)
-    run(f"{MATCH} --output out.csv")
+def test_submax_matches_exactly_on_its_subgroups():
+    save(COHORT.assign(old=COHORT["age"] > 45))
+    run(f"{MATCH} --exact region,old --output out.csv")
     subgroups = "--subgroups region,age:45"
     then = f"submax out.csv --outcome y --treatment z --matched-set matched_set {subgroups}"
     assert figures(f"submax {PEOPLE} --match --covariates smoker {subgroups}") == figures(then)

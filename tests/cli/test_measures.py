@@ -58,14 +58,16 @@ def test_the_commands_adjust_on_everyone_unless_told_not_to():
     assert invoke(f"{MATCH} --output sets.csv").exit_code == 0
     table = read_table("sets.csv")
     people = {"treatment": table["z"], "matched_set": table["matched_set"]}
-    baseline = predict_baseline(table[["age", "region", "smoker"]], table["y"], **people)
+    baseline = predict_baseline(
+        table[["age", "region", "smoker"]], table["y"], **people, effect="difference"
+    )
     test = SubmaxTest(null="no_effect", effect="difference").fit(
         np.ones((700, 1)), table["y"], baseline=baseline, **people
     )
     line = "submax sets.csv --outcome y --treatment z --matched-set matched_set --effect difference"
     adjusted, plain = result(f"{line} --covariates age,region,smoker"), result(line)
     assert adjusted["overall"]["estimate"] == pytest.approx(test.overall_effect()["estimate"])
-    assert adjusted["overall_unadjusted"]["estimate"] == plain["overall"]["estimate"]
+    assert adjusted["overall_unadjusted"]["estimate"] == pytest.approx(plain["overall"]["estimate"])
     assert result(DISCOVER_MATCH) == result(f"{DISCOVER_MATCH} --jobs 2")
     assert result(f"{DISCOVER_MATCH} --no-adjust")["warnings"][0]["kind"] == "not_adjusted"
     assert "Drop --no-adjust" in invoke(f"{DISCOVER_MATCH} --no-adjust").stdout

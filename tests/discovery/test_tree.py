@@ -125,7 +125,9 @@ def test_data_coded_otherwise_is_refused(X, message):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version": 1', '"format_version": 2', "Upgrade effmod"),
+        ('"format_version": 1', '"format_version": 3', "Upgrade effmod"),
+        ('"format_version": 1', '"format_version": 2', "subgroups_of"),
+        ('"format_version": 1', '"format_version": 2, "subgroups_of": "sites"', "people or sets"),
         ('"format_version": 1', '"format_version": true', "format_version True"),
         ('"format_version": 1', '"format_version": 1, "more": 0', "exactly the fields"),
         ('"threshold": 45.0', '"threshold": 45.0, "threshold": 3', "repeats a field"),

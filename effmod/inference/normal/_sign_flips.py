@@ -10,8 +10,9 @@ from effmod.data._types import Floats
 from effmod.inference.normal._cuts import COUNT_LIMITS, MaxOfCuts
 from effmod.inference.normal._overlapping import Singles, product
 
-#: With more sets than this, neighbours are bundled.
-MOST_UNITS = 1024
+#: With more sets than the first, neighbours form this many bundles. Correlations between cuts are
+#: then known to 0.06, which moves the largest of them little.
+MOST_FLIPPED, N_BUNDLES = 1024, 256
 # The share of flips beyond the 5% point is then known to 7% of itself.
 _N_FLIPS = 4096
 # The tails at which the flips are read. Further out, the count rises to Šidák's in two decades.
@@ -62,5 +63,5 @@ def effective_counts(
 @cache
 def _multipliers(normal: bool) -> Singles:
     # RandomState, unlike Generator, promises the same numbers in every NumPy.
-    draws = np.random.RandomState(0).standard_normal((MOST_UNITS, _N_FLIPS))
+    draws = np.random.RandomState(0).standard_normal((MOST_FLIPPED, _N_FLIPS))
     return (draws if normal else np.sign(draws)).astype(np.float32)

@@ -12,7 +12,9 @@ from matplotlib.figure import Figure
 
 from effmod import InputError, SubmaxTest, report
 from effmod.estimators._sample import Sample
-from effmod.estimators._submax import chooser_of, fit_on_sets
+from effmod.estimators._submax import chooser_of, fit_on_sets, settings_of
+from effmod.inference._analysis import Analysis
+from effmod.inference._splits import SplitTest
 from effmod.report.plots._canvas import shortened
 from effmod.result._result import result_of
 from tests.report.fits import AWKWARD, EVENTS, GROUPS, MODIFIED, OLD, TIMES, fit, matching, summary
@@ -228,7 +230,10 @@ def test_the_profile_of_a_half_counts_only_the_tested_directions():
     # large.
     planned, test = result_of(fit("planned")).deciding.analysis, SubmaxTest(calibration="profile")
     sample = Sample(planned.given, planned.measure, chooser_of(test))
-    fit_on_sets(test, sample, planned.subgroups, (), np.array([0, 1], bool))
+    directed = Analysis(
+        planned.given, planned.subgroups, planned.measure, settings_of(test), np.array([0, 1], bool)
+    )
+    fit_on_sets(test, sample, SplitTest(directed, ()))
     assert test.statistic_ == 0
     assert_profile_is_the_test(test, [1])
     assert_profile_is_the_test(fit("cross_fit").halves_[0], [1, 2])

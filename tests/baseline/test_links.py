@@ -1,0 +1,119 @@
+"""The baseline on each link's scale, its sparse stage, and the pseudo-values."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import expit, logit
+from sklearn.linear_model import LinearRegression, RidgeCV
+
+from effmod import InputError, predict_baseline
+from effmod.baseline._learner import _PENALTIES, ridge
+from effmod.baseline._pseudo_values import doubly_robust_means
+from effmod.data._risk_sets import RiskSets
+
+SCALES = {"ratio": np.log, "odds_ratio": logit, "hazard_ratio": np.log}
+
+
+@cache
+def cohort(effect, n=3000):
+    rng, z = np.random.default_rng(0), np.arange(n) % 2
+    X = pd.DataFrame(rng.normal(size=(n, 3)), columns=["a", "b", "c"])
+    eta = (0.8 * X["a"] + 0.5 * X["b"].abs() - 0.5).to_numpy()
+    people = {"treatment": z, "matched_set": np.arange(n) // 2, "effect": effect}
+    if effect == "ratio":
+        return X, rng.poisson(np.exp(eta + z / 2)), people, eta
+    if effect == "odds_ratio":
+        return X, 1 * (rng.random(n) < expit(eta + z / 2)), people, eta
+    time, end = rng.exponential(np.exp(-eta - z / 2)), rng.uniform(0, 4, n)
+    return X, np.minimum(time, end), people | {"event": time < end}, eta
+
+
+@pytest.mark.parametrize("effect", SCALES)
+def test_each_link_learns_a_curve_without_shrinking_it(effect):
+    X, y, people, eta = cohort(effect)
+    found = SCALES[effect](predict_baseline(X, y, **people))
+    assert np.std(found - eta) < 0.2
+    assert np.polyfit(found, eta, 1)[0] == pytest.approx(1, abs=0.1)
+    assert effect == "hazard_ratio" or abs(np.mean(found - eta)) < 0.1
+
+
+@pytest.mark.parametrize("effect", SCALES)
+def test_row_order_changes_nothing_and_any_regressor_serves(effect):
+    X, y, people, eta = cohort(effect, 600)
+    backwards = {k: v if k == "effect" else v[::-1] for k, v in people.items()}
+    found = predict_baseline(X, y, **people)
+    assert predict_baseline(X[::-1], y[::-1], **backwards).sort_index().equals(found)
+    line = predict_baseline(X, y, **people, estimator=LinearRegression())
+    assert np.corrcoef(SCALES[effect](line), eta)[0, 1] > 0.8
+
+
+def test_the_sparse_stage_helps_a_small_study_with_many_covariates():
+    rng = np.random.default_rng(0)
+    X, z, sets = rng.normal(size=(300, 60)), np.arange(300) % 2, np.arange(300) // 2
+    y = X[:, 0] - X[:, 1] + rng.normal(size=300)
+    dense, sparse = (
+        np.var(predict_baseline(X, y, z, sets, effect=effect) - X[:, 0] + X[:, 1])
+        for effect in ("auto", "difference")
+    )
+    assert sparse < dense / 2
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"effect": "hazard_ratio"}, "they need it"),
+        ({"effect": "odds_ratio"}, "two values"),
+        ({"horizon": 2}, "horizon"),
+        ({"effect": "log"}, "effect"),
+    ],
+)
+def test_a_link_that_does_not_suit_is_refused(changes, message):
+    X, y, people, _ = cohort("ratio", 600)
+    with pytest.raises(InputError, match=message):
+        predict_baseline(X, y, **people | changes)
+
+
+@given(st.integers(0, 999), st.integers(1, 40), st.booleans())
+def test_the_ridge_is_scikit_learns(seed, width, intercept):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(1, size=(60, width))
+    y = X[:, 0] + rng.normal(size=60)
+    expected = RidgeCV(60 * _PENALTIES, fit_intercept=intercept).fit(X, y)
+    line, penalty, _ = ridge(X, y, intercept)
+    assert penalty == pytest.approx(expected.alpha_)
+    assert line == pytest.approx([*expected.coef_, expected.intercept_], abs=1e-8)
+
+
+@given(st.integers(0, 999))
+def test_expected_events_follow_efrons_definition(seed):
+    rng = np.random.default_rng(seed)
+    times, events, hazards = rng.integers(5, size=20) * 1.0, rng.random(20) < 0.6, rng.random(20)
+    expected = np.zeros(20)
+    for time in np.unique(times[events]):
+        failed = events & (times == time)
+        for k in range(failed.sum()):
+            present = hazards * ((times >= time) - failed * k / failed.sum())
+            expected += present / present.sum()
+    assert RiskSets(times, events).expected(hazards) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("right", ["outcome", "censoring"])
+def test_pseudo_values_have_the_right_mean_if_either_model_is_right(right):
+    rng, n = np.random.default_rng(0), 40_000
+    sick, z = rng.random(n) < 0.5, np.arange(n) % 2 == 1
+    hazards, leaving = np.where(sick, 1.0, 0.2), np.where(sick, 0.1, 0.6)
+    time, end = rng.exponential(1 / hazards), rng.exponential(1 / leaving)
+    models = (hazards, np.ones(n)) if right == "outcome" else (np.ones(n), leaving)
+    values = doubly_robust_means(np.minimum(time, end), time < end, z, *models, np.arange(n), 2)[0]
+    for group, hazard in ((sick, 1.0), (~sick, 0.2)):
+        assert values[group].mean() == pytest.approx(-np.expm1(-2 * hazard) / hazard, abs=0.02)
+
+
+def test_without_censoring_the_pseudo_values_are_the_times():
+    time, ones = np.random.default_rng(0).exponential(size=100), np.ones(100)
+    values = doubly_robust_means(time, ones > 0, time > 9, ones, ones, np.arange(100), 1.0)[0]
+    assert values == pytest.approx(time.clip(max=1))
