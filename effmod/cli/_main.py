@@ -183,7 +183,7 @@ def match(command: str, **given: Any) -> None:
 @click.argument("study", type=click.Choice(["401k", "medicare"]), default="401k")
 @options.results
 @options.seed
-@options.no_adjust
+@options.adjustment
 @click.pass_obj
 def demo(command: str, study: str, **given: Any) -> None:
     """Run an example study.

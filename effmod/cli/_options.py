@@ -178,8 +178,14 @@ results = Heading.RESULTS.of(
     flag("--full", "Also show the splits that are not confirmed."),
     flag("--json", "Print one JSON object in place of the summary."),
 )
-no_adjust = Heading.TEST.of(
-    flag("--no-adjust", "Do not adjust inexact matches for the covariates.")
+adjustment = Heading.TEST.of(
+    choice(
+        "--subgroups-of",
+        *("auto", "people", "sets"),
+        help="Whether people or whole sets are in a subgroup. By default people, where inexact "
+        "matches are adjusted and no --scores are named.",
+    ),
+    flag("--no-adjust", "Do not adjust inexact matches for the covariates."),
 )
 measure = together(
     Heading.TEST.of(
@@ -195,17 +201,11 @@ measure = together(
             callback=values.level,
             help="The end of the restricted mean.",
         ),
-        choice(
-            "--subgroups-of",
-            *("auto", "people", "sets"),
-            help="Whether people or whole sets are in a subgroup. By default people, where inexact "
-            "matches are adjusted and no --scores are named.",
-        ),
         click.option(
             "--alpha", metavar="LEVEL", callback=values.level, help="The level, by default 0.05."
         ),
     ),
-    no_adjust,
+    adjustment,
 )
 test = Heading.TEST.of(
     choice(

@@ -115,3 +115,14 @@ def test_catheterisation_from_the_raw_file():
     hazard = result(f"{line} --outcome survial_d30 --event death_d30")
     assert (risk["effect"], hazard["effect"]) == ("ratio", "hazard_ratio")
     assert risk["overall"]["ci_low"] < risk["overall"]["estimate"] < risk["overall"]["ci_high"]
+
+
+def test_hormone_therapy_helps_only_women_with_oestrogen_receptors():
+    found = result(
+        f"submax {study_path('gbsg.csv')} --outcome rfstime --event status --treatment hormon "
+        "--match --covariates age,meno,size,grade,nodes,pgr --subgroups er:0"
+    )
+    rows = {row["name"]: row for row in found["subgroups"]}
+    assert rows["er ≤ 0"]["estimate"] > 1 > rows["er > 0"]["ci_high"]
+    assert rows["er ≤ 0"]["n_treated"] == rows["er ≤ 0"]["n_sets"] == 26
+    assert found["splits"][0]["confirmed"]

@@ -124,3 +124,14 @@ def test_arrays_carry_the_mark_through_a_union_and_stay_ordinary_arrays():
     columns = cart().fit_transform(X, y)
     assert columns.dtype == np.int32
     assert np.mean(columns, axis=0).sum() == np.where(columns, 1, 0).sum() / len(X) == 1
+
+
+def test_the_mark_survives_stacking_and_nested_unions():
+    X, y = pairs(seed=11)
+    X = X[["male"]].to_numpy()
+    columns = cart().fit_transform(X, y)
+    with dishonest():
+        SubmaxTest().fit(np.hstack([np.ones((len(X), 1)), columns]).astype(float), y)
+    nested = make_union(FactorSubgroups(), make_union(FrozenEstimator(cart().fit(X, y))))
+    with dishonest():
+        make_pipeline(nested, SubmaxTest()).fit(X, y)

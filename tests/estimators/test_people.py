@@ -22,6 +22,8 @@ from effmod import (
     SubmaxTest,
     SubmaxTree,
 )
+from effmod.baseline._balance import imbalance_of_people
+from effmod.data._sets import matched_sets
 from effmod.estimators import _rematch
 from effmod.report._methods import methods
 
@@ -203,3 +205,21 @@ def test_a_split_that_imbalance_made_does_not_survive_a_new_match(name, monkeypa
 def test_a_real_split_survives_it(name):
     X, y, people = unbalanced_sides(gap=1)
     assert ESTIMATORS[name](adjust=Flat()).fit(X, y, **people).reject_
+
+
+def test_a_randomised_trial_in_pairs_is_seldom_called_unbalanced():
+    """Matching makes partners alike, and leaves the arms' means as they were."""
+    rng, called = np.random.default_rng(0), 0
+    for _ in range(60):
+        x, z = rng.normal(size=200), np.arange(200) % 2
+        ranks = pd.Series(x).groupby(z).rank()
+        sets = matched_sets(None, x, z, ranks)
+        called += any(imbalance_of_people([("x", sets.values)], sets, [np.arange(200)], 0.05))
+    assert called <= 8
+
+
+@pytest.mark.parametrize("estimator", [SubmaxTree, SubgroupDiscovery])
+def test_several_horizons_are_refused(estimator):
+    X, y, people = cohort("restricted_mean")
+    with pytest.raises(InputError, match="horizon"):
+        estimator(effect="restricted_mean", horizon=np.array([1, 2])).fit(X, y, **people)

@@ -20,6 +20,9 @@ RELEASES = {
 #: By the release that they correct, and then by heading.
 CORRECTIONS = json.loads((HERE / "corrections.json").read_text())
 run = cache(programs.run)
+#: The programs whose subgroups are now of people.
+OF_PEOPLE = ["matched", "discover", "tree_full_matching", "tree_command"]
+OF_PEOPLE += [name for name in programs.PROGRAMS if name.endswith("_people")]
 
 
 def near(value):
@@ -41,7 +44,8 @@ def corrected(version, name):
     for since, headings in CORRECTIONS.items():
         for values in headings.values() if since >= version else ():
             expected |= {k: v for k, v in values.get(name, {}).items() if k in expected}
-    return expected
+    # A warning that no longer applies is gone, and so is a null that now holds figures.
+    return {path: value for path, value in expected.items() if value != "gone"}
 
 
 @pytest.mark.parametrize("name", programs.PROGRAMS)
@@ -64,6 +68,13 @@ def test_the_old_figures_can_still_be_had(name, settings):
     claims = CORRECTIONS["0.1.0"]["Claims about one subgroup"]
     expected = RELEASES["0.1.0"][name] | claims.get(name, {})
     assert differences(expected, programs.run(name, **settings)) == {}
+
+
+@pytest.mark.parametrize("name", OF_PEOPLE)
+def test_subgroups_of_sets_give_the_figures_of_0_2_0(name):
+    command = name in ("discover", "tree_command")
+    settings = {"extra": "--subgroups-of sets"} if command else {"subgroups_of": "sets"}
+    assert differences(RELEASES["0.2.0"][name], programs.run(name, **settings)) == {}
 
 
 def test_a_stored_tree_opens_whole():

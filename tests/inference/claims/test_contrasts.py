@@ -129,3 +129,15 @@ def test_levels_of_different_factors_are_not_compared_where_sets_are_divided():
     y, rows = np.random.default_rng(0).normal(size=240), np.arange(240)
     test = SubmaxTest().fit(X, y, treatment=rows % 2, matched_set=rows // 2)
     assert test.summary().tables["splits"]["covariate"].tolist() == ["a", "b"]
+
+
+def test_a_factor_is_found_among_columns_in_any_order():
+    rng = np.random.default_rng(0)
+    male = rng.random(600) < 0.5
+    pregnant = ~male & (rng.random(600) < 0.3)
+    X = pd.DataFrame({"men": male, "pregnant": pregnant, "women": ~male, "others": ~pregnant})
+    splits = SubmaxTest().fit(X, rng.normal(size=600)).summary().tables["splits"]
+    assert splits[["first", "second"]].to_numpy().tolist() == [
+        ["men", "women"],
+        ["pregnant", "others"],
+    ]
