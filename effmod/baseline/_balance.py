@@ -55,12 +55,17 @@ def gap_between_arms(features: list[Feature], content: Hashes, sets: MatchedSets
     order = np.argsort(np.add.reduceat(content[sets.rows], sets.offsets[:-1]), kind="stable")
     sets = sets.take(order[:: -(-sets.n_sets // _MOST_SETS)])
     assert sets.rows is not None
-    matrix, weights = feature_matrix(features, sets.rows), sets.n_treated / sets.n_treated.sum()
-    if not matrix.size:
+    matrix, weights, treated = feature_matrix(features, sets.rows), sets.weights, sets.treated
+    if not (matrix.size and weights @ treated and weights @ ~treated):
         return 0.0
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(matrix, rowvar=False)))
     kept = variances > 1e-6
-    gaps = np.array([weights * np.subtract(*sets.arm_means(column)) for column in matrix.T]).T
+    shares = weights / np.where(treated, weights @ treated, -(weights @ ~treated))
+    units, matrix = (
+        sets.owners if sets.cluster is None else sets.cluster,
+        matrix - np.abs(shares) @ matrix / 2,
+    )
+    gaps = np.array([np.bincount(units, shares * column) for column in matrix.T]).T
     gaps = gaps @ (axes[:, kept] / np.sqrt(variances[kept]))
     chance = gaps.T @ gaps
     excess = float((gaps.sum(axis=0) ** 2).sum() - np.trace(chance))
@@ -73,23 +78,26 @@ def imbalance_of_people(
     """In each group of members, the covariate furthest out of balance, unless `chance` explains it.
 
     `features` are standardised, with a value for each member. Each arm's mean is weighted. The
-    variance of their difference is that of its totals by set, or by person if that is larger:
+    variance of their difference is that of its totals by set or cluster, or by person if larger:
     pairing off a randomised trial makes partners alike, but leaves its arms as far apart as before.
     """
     plans, worst = [], list[Imbalance | None]([None] * len(groups))
     for k, members in enumerate(groups):
         treated, weights = sets.treated[members], sets.weights[members]
-        if treated.any() and not treated.all():
+        if weights @ treated and weights @ ~treated:
             shares = weights / np.where(treated, weights @ treated, -(weights @ ~treated))
             starts = np.flatnonzero(np.diff(sets.owners[members], prepend=-1))
-            plans.append((k, members, treated, shares, starts))
+            clusters = None if sets.cluster is None else sets.cluster[members]
+            plans.append((k, members, treated, shares, starts, clusters))
     needed = -ndtri(chance / 2)
     for name, values in features:
-        for k, members, treated, shares, starts in plans:
+        for k, members, treated, shares, starts, clusters in plans:
             difference, other = round(float(shares @ (own := values[members])), 9), worst[k]
             if abs(difference) > (abs(other[1]) if other else IMBALANCE):
                 centred = own - float(shares[treated] @ own[treated]) + difference * ~treated
                 totals = np.add.reduceat(shares * centred, starts)
+                if clusters is not None:
+                    totals = np.bincount(clusters, shares * centred)
                 apart = shares * (own - float(np.abs(shares) @ own) / 2)
                 if difference**2 > needed**2 * max(totals @ totals, apart @ apart):
                     worst[k] = name, difference

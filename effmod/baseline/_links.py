@@ -22,7 +22,9 @@ _SLOPES = 0.5, 2.0
 _STEPS = 12
 
 
-def working_residuals(link: str, y: Floats, events: Bools | None) -> Working:
+def working_residuals(
+    link: str, y: Floats, events: Bools | None, exposure: Floats | float = 1.0
+) -> Working:
     """A hazard is a Poisson model of the event, with the cumulative hazard as its exposure."""
     if link == "hazard":
         assert events is not None
@@ -32,7 +34,7 @@ def working_residuals(link: str, y: Floats, events: Bools | None) -> Working:
         if link == "logit":
             variance = (mean := expit(eta)) * (1 - mean)
         elif link == "log":
-            variance = mean = np.exp(eta)
+            variance = mean = np.exp(eta) * exposure
         else:
             variance = mean = risk_sets.expected(np.exp(eta))
         residuals = (y if events is None else events) - mean
@@ -41,11 +43,16 @@ def working_residuals(link: str, y: Floats, events: Bools | None) -> Working:
     return family
 
 
-def arm_levels(link: str, y: Floats, events: Bools | None, treated: Bools) -> list[float]:
+def arm_levels(
+    link: str, y: Floats, events: Bools | None, treated: Bools, exposure: Floats | float = 1.0
+) -> list[float]:
     """Each arm's linear predictor without covariates. Half an event keeps it finite."""
     levels = []
     for arm in (~treated, treated):
-        total, size = float((y if events is None else events)[arm].sum()), int(arm.sum()) + 1
+        total, size = (
+            float((y if events is None else events)[arm].sum()),
+            (int(arm.sum()) + 1) * float(np.mean(exposure)),
+        )
         total += 0.5 * (float(y[y > 0].mean()) if link == "log" else 1.0)
         levels.append(float(logit(total / size)) if link == "logit" else math.log(total / size))
     return levels
@@ -58,7 +65,13 @@ def from_means(link: str, means: Floats, y: Floats) -> Floats:
 
 
 def calibrated(
-    link: str, eta: Floats, rows: Ints, y: Floats, events: Bools | None, treated: Bools
+    link: str,
+    eta: Floats,
+    rows: Ints,
+    y: Floats,
+    events: Bools | None,
+    treated: Bools,
+    exposure: Floats | float = 1.0,
 ) -> Floats:
     """The untreated's means, or relative hazards, after a common slope on cross-fitted predictors.
 
@@ -68,8 +81,8 @@ def calibrated(
     """
     if not (np.ptp(y) if events is None else events.any()):
         return 0 * eta + (y[0] if events is None else 1.0)
-    family, centred = working_residuals(link, y, events), eta - eta[rows].mean()
-    levels = arm_levels(link, y, events, treated)
+    family, centred = working_residuals(link, y, events, exposure), eta - eta[rows].mean()
+    levels = arm_levels(link, y, events, treated, exposure)
     design, fitted = np.column_stack([~treated, treated, centred[rows]]), np.array([*levels, 1.0])
     for _ in range(_STEPS):
         residuals, variance = family(design @ fitted)

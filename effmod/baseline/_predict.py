@@ -21,6 +21,7 @@ from effmod.baseline._pseudo_values import doubly_robust_means
 from effmod.data._arguments import fill_in, seeded_globally
 from effmod.data._columns import as_series, outcome_values
 from effmod.data._covariates import Table, as_table
+from effmod.data._design import design_column
 from effmod.data._errors import InputError, check_choice
 from effmod.data._sets import MAX_OUTCOME, MatchedSets, matched_sets
 from effmod.data._types import Bools, Floats, Hashes, Ints
@@ -46,6 +47,8 @@ def predict_baseline(
     effect: str = "auto",
     horizon: float | None = None,
     event: Any = None,
+    cluster: Any = None,
+    exposure: Any = None,
     estimator: Any = None,
     n_jobs: int | None = None,
 ) -> Any:
@@ -68,8 +71,8 @@ def predict_baseline(
         "hazard_ratio", the default with `event`, the result is a relative hazard; for
         "restricted_mean" it is the mean time up to `horizon`.
     horizon : float, optional
-    event : array-like of shape (n_rows,), optional
-        As for `SubmaxTest`.
+    event, cluster, exposure : array-like of shape (n_rows,), optional
+        As for `SubmaxTest`. The folds take whole clusters. With `exposure`, the result is a rate.
     estimator : scikit-learn regressor, optional
         By default a ridge regression with splines and products, then boosting on its residuals.
         Yours is given a DataFrame of standardised numbers with none missing: a column for each
@@ -95,8 +98,11 @@ def predict_baseline(
     if treatment is None or matched_set is None:
         raise InputError("predict_baseline needs a row per person, with treatment and matched_set.")
     table = as_table(X)
-    sets = matched_sets(table, y, treatment, matched_set, event=event)
-    cohort = Cohort.of(table, y, treatment, sets, event)
+    design = {"cluster": cluster, "exposure": exposure}
+    sets = matched_sets(table, y, treatment, matched_set, event=event, **design)
+    cohort = Cohort.of(table, y, treatment, sets, event, **design)
+    if exposure is not None and (effect := effect.replace("auto", "ratio")) != "ratio":
+        raise InputError("exposure is the denominator of a rate, and needs effect='ratio'.")
     learner, link = checked_learner(estimator, "estimator"), _link_of(effect, horizon, sets)
     if effect == "auto" and event is None:
         baseline = cohort.baseline(sets, learner, n_jobs, everyone=True)
@@ -159,10 +165,18 @@ class Cohort:
     treated: Bools
     #: The rows in no set that have a treatment and an outcome.
     unmatched: Ints
+    #: By row, those of cluster, sampling_weight and exposure that were given.
+    design: dict[str, Floats]
 
     @classmethod
     def of(
-        cls, table: Table, y: Any, treatment: Any, sets: MatchedSets, event: Any = None
+        cls,
+        table: Table,
+        y: Any,
+        treatment: Any,
+        sets: MatchedSets,
+        event: Any = None,
+        **given: Any,
     ) -> "Cohort":
         assert sets.rows is not None
         outcomes = outcome_values(y).ravel()
@@ -174,11 +188,30 @@ class Cohort:
         if event is not None:
             seen = outcome_values(event).ravel()
             usable, events = usable & np.isin(seen, (0, 1)) & (outcomes >= 0), seen == 1
+        design = {k: design_column(k, v).ravel() for k, v in given.items() if v is not None}
+        for name, values in design.items():
+            if name == "cluster":
+                # One of the unmatched who has no label is a cluster of their own.
+                design[name] = np.where(np.isnan(values), -1.0 - np.arange(len(values)), values)
+            else:
+                usable &= np.isfinite(values) & (values > 0)
         usable[sets.rows] = False
         treated = arms[codes] == 1
         return cls(
-            *read_features(table, treated), outcomes, events, treated, np.flatnonzero(usable)
+            *read_features(table, treated),
+            outcomes,
+            events,
+            treated,
+            np.flatnonzero(usable),
+            design,
         )
+
+    def without_clusters_of(self, rows: Ints) -> "Cohort":
+        """The cohort less the unmatched who share a cluster with these rows."""
+        if (clusters := self.design.get("cluster")) is None:
+            return self
+        apart = ~np.isin(clusters[self.unmatched], clusters[rows])
+        return replace(self, unmatched=self.unmatched[apart])
 
     def baseline(
         self,
@@ -208,10 +241,16 @@ class Cohort:
             else 2 * pd.factorize(outcomes, sort=True)[0] + events
         )
         people, order = _scramble(kinds + ranks.astype(np.uint64)), np.lexsort([ranks, kinds])
-        folds, used = np.full(len(rows), -1), range(min(N_FOLDS, sets.n_sets))
-        folds[: len(sets.rows)] = np.repeat(_folds(kinds, people, sets), sets.sizes)
-        if of_people:
-            folds[order[folds[order] < 0]] = np.arange(len(self.unmatched)) % len(used)
+        units = np.append(sets.owners, sets.n_sets + np.arange(len(self.unmatched)))
+        if "cluster" in self.design:
+            units = pd.factorize(self.design["cluster"][rows])[0]
+        folds = _folds(kinds, people, units, len(sets.rows), order if of_people else None)
+        used = range(int(folds.max()) + 1)
+        exposure = self.design["exposure"][rows] if "exposure" in self.design else None
+
+        def exposed(chosen: Ints) -> Floats | float:
+            return 1.0 if exposure is None else exposure[chosen]
+
         outside = np.setdiff1d(np.arange(len(content)), rows[folds >= 0]) if everyone else rows[:0]
         fit = partial(_fit_and_predict, learner, self.features, link, typical, of_people)
 
@@ -222,7 +261,7 @@ class Cohort:
             wanted = np.concatenate([rows[folds == fold], outside])
             seen = None if events is None else events[own]
             return delayed(fit)(
-                rows[own], treated[own], outcomes[own], seen, wanted, content[wanted]
+                rows[own], treated[own], outcomes[own], seen, exposed(own), wanted, content[wanted]
             )
 
         predictions = run_jobs(map(job, used), n_jobs, "Adjusting", len(used), unit="fold")
@@ -235,7 +274,9 @@ class Cohort:
         if link == "identity":
             return baseline
         seen = None if events is None else events[order]
-        return calibrated(link, baseline, rows[order], outcomes[order], seen, treated[order])
+        return calibrated(
+            link, baseline, rows[order], outcomes[order], seen, treated[order], exposed(order)
+        )
 
     def for_people(
         self,
@@ -257,7 +298,11 @@ class Cohort:
         elif link in ("log", "logit"):
             # The unmatched were not checked as the matched were.
             outcomes, (least, most) = outcomes.clip(min=0.0), (sets.values.min(), sets.values.max())
-            if least < most and np.isin(sets.values, (least, most)).all():
+            if (
+                least < most
+                and "exposure" not in self.design
+                and np.isin(sets.values, (least, most)).all()
+            ):
                 outcomes, low, width = (
                     np.where(self.outcomes >= most, most, least),
                     least,
@@ -294,12 +339,21 @@ class Cohort:
         return values, untreated
 
 
-def _folds(kinds: Any, people: Any, sets: MatchedSets) -> Ints:
-    """Deal the sets out in an order that their covariates fix. Outcomes only order twins."""
-    keys = [np.add.reduceat(key[: sets.offsets[-1]], sets.offsets[:-1]) for key in (people, kinds)]
-    folds = np.empty(sets.n_sets, dtype=int)
-    folds[np.lexsort(keys)] = np.arange(sets.n_sets) % N_FOLDS
-    return folds
+def _folds(kinds: Hashes, people: Hashes, units: Ints, n_matched: int, order: Ints | None) -> Ints:
+    """Deal out the sets or clusters in an order that their covariates fix; outcomes only part twins.
+
+    The matched come first. Units that hold none of them are dealt in `order`, or get no fold.
+    """
+    count, keys = int(units[:n_matched].max()) + 1, []
+    for key in (people, kinds):
+        keys.append(np.zeros(count, np.uint64))
+        np.add.at(keys[-1], units[:n_matched], key[:n_matched])
+    folds = np.full(int(units.max()) + 1, -1)
+    folds[np.lexsort(keys)] = np.arange(count) % N_FOLDS
+    if order is not None:
+        others = pd.unique(units[order][units[order] >= count])
+        folds[others] = np.arange(len(others)) % min(N_FOLDS, count)
+    return folds[units]
 
 
 def _fit_and_predict(
@@ -312,6 +366,7 @@ def _fit_and_predict(
     treated: Bools,
     outcomes: Floats,
     events: Bools | None,
+    exposure: Floats | float,
     wanted: Ints,
     content: Hashes,
 ) -> Floats:
@@ -348,11 +403,11 @@ def _fit_and_predict(
         if link == "log":
             outcomes = outcomes.clip(max=fences(np.sort(outcomes))[1])
         if link != "identity" and learner is None:
-            working = working_residuals(link, outcomes, events)
-            levels = arm_levels(link, outcomes, events, treated)
+            working = working_residuals(link, outcomes, events, exposure)
+            levels = arm_levels(link, outcomes, events, treated, exposure)
             predict = fit_on_link(design(rows, treated), working, levels)
         else:
-            target = outcomes
+            target = outcomes / exposure
             if events is not None:
                 target = working_residuals(link, outcomes, events)(np.zeros(len(rows)))[0]
             model.fit(design(rows, treated), target)
@@ -365,7 +420,7 @@ def _fit_and_predict(
             # A hazard has no intercept, so the folds' models must be given the same one.
             predicted = predicted - np.mean(predict(design(rows[some], 0.0)))
         elif link != "identity" and learner is not None:
-            predicted = from_means(link, predicted, outcomes)
+            predicted = from_means(link, predicted, outcomes / exposure)
     if not np.isfinite(predicted).all():
         raise InputError(f"{type(model).__name__} predicted a missing or infinite baseline.")
     return predicted[pattern]

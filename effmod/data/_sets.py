@@ -16,6 +16,7 @@ from effmod.data._columns import (
     set_codes,
     treatment_flags,
 )
+from effmod.data._design import DESIGN, checked_design, design_column
 from effmod.data._errors import InputError, Note, counted, some
 from effmod.data._types import Bools, Floats, Ints
 
@@ -54,6 +55,10 @@ class MatchedSets:
     expected: Floats | None = None
     #: Pseudo-values of the times, where they came from a model of the covariates.
     pseudo_values: Floats | None = None
+    #: Each member's cluster, as a number from 0; their sampling weight; and their time at risk.
+    cluster: Ints | None = None
+    sampling_weight: Floats | None = None
+    exposure: Floats | None = None
 
     @property
     def n_sets(self) -> int:
@@ -85,9 +90,28 @@ class MatchedSets:
 
     @cached_property
     def weights(self) -> Floats:
-        """1 for the treated; a set's controls share the weight of its treated."""
+        """1 for the treated, and their set's share of that for controls; times a sampling weight."""
         shared = np.repeat(self.n_treated / (self.sizes - self.n_treated), self.sizes)
-        return np.where(self.treated, 1.0, shared)
+        weights = np.where(self.treated, 1.0, shared)
+        return weights if self.sampling_weight is None else weights * self.sampling_weight
+
+    @property
+    def design(self) -> list[str]:
+        """Which of cluster, sampling_weight and exposure were given."""
+        return [name for name in DESIGN if getattr(self, name) is not None]
+
+    def vary_within(self, values: Floats | Ints | None) -> bool:
+        """Whether the members of some set differ on these values."""
+        return values is not None and bool((values != values[self.offsets[self.owners]]).any())
+
+    def members_of(self, index: Ints) -> Ints:
+        """The positions among the values of some sets' members."""
+        if self.all_pairs:
+            return np.column_stack([2 * index, 2 * index + 1]).ravel()
+        sizes = self.offsets[index + 1] - self.offsets[index]
+        return np.repeat(self.offsets[index] - sizes.cumsum() + sizes, sizes) + np.arange(
+            sizes.sum()
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -132,9 +156,7 @@ class MatchedSets:
             offsets, width, members = np.arange(0, 2 * len(index) + 1, 2), 2, index
         else:
             sizes = self.offsets[index + 1] - self.offsets[index]
-            offsets, width = np.concatenate([[0], np.cumsum(sizes)]), 1
-            members = np.repeat(self.offsets[index] - offsets[:-1], sizes)
-            members += np.arange(offsets[-1])
+            offsets, width, members = np.append(0, sizes.cumsum()), 1, self.members_of(index)
 
         chosen = self._by_member(lambda a: a.reshape(-1, width).take(members, axis=0).ravel())
         return replace(self, offsets=offsets, lone_treated=self.lone_treated[index], **chosen)
@@ -146,7 +168,14 @@ class MatchedSets:
         order = np.arange(len(self.values))
         keys = [
             key
-            for key in (self.expected, self.baseline, self.events, self.values)
+            for key in (
+                self.exposure,
+                self.sampling_weight,
+                self.expected,
+                self.baseline,
+                self.events,
+                self.values,
+            )
             if key is not None
         ]
         for _, members in self.by_size():
@@ -158,7 +187,7 @@ class MatchedSets:
     def content_order(self) -> Ints:
         """An order of the sets that their outcomes fix, so that no sum depends on their labels."""
         content = self.treated.astype(np.uint64)
-        for array in (self.values, self.baseline, self.events, self.expected):
+        for array in (self.values, self.baseline, self.events, self.expected, self.exposure):
             if array is not None:
                 content = pd.util.hash_array(content + (array + 0.0).view(np.uint64))
         by_set = (
@@ -175,7 +204,7 @@ class MatchedSets:
         return hashlib.blake2b(differences.data, digest_size=16).hexdigest()
 
     def _by_member(self, select: Callable[[Any], Any]) -> dict[str, Any]:
-        names = ("values", "rows", "baseline", "events", "expected", "pseudo_values")
+        names = ("values", "rows", "baseline", "events", "expected", "pseudo_values", *DESIGN)
         arrays = {name: getattr(self, name) for name in names}
         return {name: select(array) for name, array in arrays.items() if array is not None}
 
@@ -195,11 +224,18 @@ def matched_sets(
     *,
     baseline: Any = None,
     event: Any = None,
+    **design: Any,
 ) -> MatchedSets:
     """Validate the arguments of a `fit` in either form. X is only checked for alignment."""
     outcomes = outcome_values(y)
     check_aligned(
-        X=X, y=y, treatment=treatment, matched_set=matched_set, baseline=baseline, event=event
+        X=X,
+        y=y,
+        treatment=treatment,
+        matched_set=matched_set,
+        baseline=baseline,
+        event=event,
+        **design,
     )
     if (treatment is None) != (matched_set is None):
         raise InputError(
@@ -221,9 +257,24 @@ def matched_sets(
         raise InputError(f"Outcomes exceed {MAX_OUTCOME:g} in size. Use a larger unit.")
     if event is not None:
         sets = replace(sets, events=_events(sets, _beside(sets, outcomes, event, "event")))
+    for name, given in design.items():
+        if given is not None:
+            sets = replace(sets, **{name: _of_design(sets, outcomes, name, given)})  # type: ignore[arg-type]
     if baseline is not None:
         sets = _with_given_baseline(sets, _beside(sets, outcomes, baseline, "baseline"))
     return sets.sorted()
+
+
+def _of_design(sets: MatchedSets, outcomes: Floats, name: str, given: Any) -> Floats | Ints:
+    """A value for each row; or, beside outcomes with a column for each member, one for each."""
+    values = design_column(name, given)
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim == 1:
+        return checked_design(name, values[sets.owners if sets.rows is None else sets.rows])
+    if values.shape != outcomes.shape:
+        raise InputError(f"{name} must hold a value for each row, or have the shape of y.")
+    return checked_design(name, values[~np.isnan(outcomes)])
 
 
 def _beside(sets: MatchedSets, outcomes: Floats, given: Any, name: str) -> Floats:
@@ -254,7 +305,9 @@ def _with_given_baseline(sets: MatchedSets, baseline: Floats) -> MatchedSets:
     adjusted = sets.with_baseline(baseline)
     if not np.any(adjusted.baseline):
         return sets
-    return adjusted if sets.rows is None else replace(adjusted, expected=baseline)
+    return (
+        replace(adjusted, expected=baseline) if sets.rows is not None or sets.design else adjusted
+    )
 
 
 def _events(sets: MatchedSets, codes: Floats) -> Bools:

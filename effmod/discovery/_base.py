@@ -26,7 +26,7 @@ from effmod.discovery._tree import (
 from effmod.discovery._tree_json import MAX_LEAVES
 
 MAX_FOLDS = 100
-_SETS = "matched set of the pseudo-effect"
+_GROUPS = ["matched set of the pseudo-effect", "its set or cluster"]
 
 _SEARCH_ON_PEOPLE = (
     "In cross-validation, folds must keep sets whole: give the search to SubgroupDiscovery as its "
@@ -53,27 +53,26 @@ class TreeDiscoverer(NodeTransformer):
     def _find_steps(
         self, columns: list[Binned], values: dict[str, Covariate], response: Floats, groups: Ints
     ) -> dict[int, Step]:
-        """The splits. `groups` numbers each row's set."""
+        """The splits. The two rows of `groups` number each row's set, and what folds keep whole."""
 
     def _fewest_rows(self, groups: Ints) -> int:
-        return round(int(self.min_sets_leaf) * len(groups) / (int(groups.max()) + 1))
+        return round(int(self.min_sets_leaf) * groups.shape[1] / (int(groups[0].max()) + 1))
 
     def _pruned_steps(
         self, columns: list[Binned], response: Floats, groups: Ints, cv: int, n_holdout: int | None
     ) -> dict[int, Step]:
         """Grow and prune by least squares or, given the holdout's size, by the honest criterion."""
         least, most = int(self.min_leaves), int(self.max_leaves)
-        fewest, n_sets = (
-            max(self._fewest_rows(groups), 2 if n_holdout else 1),
-            int(groups.max()) + 1,
-        )
-        n_holdout = n_holdout and round(n_holdout * len(groups) / n_sets)
+        fewest = max(self._fewest_rows(groups), 2 if n_holdout else 1)
+        n_sets, n_units = (groups.max(axis=1) + 1).tolist()
+        n_holdout = n_holdout and round(n_holdout * len(response) / n_sets)
         limits = {"min_leaves": least, "max_leaves": most, "min_sets_leaf": fewest}
-        if least == most:
+        if least == most or n_units == 1:
+            limits["max_leaves"] = least
             ones = np.ones(len(response), dtype=np.intp)
             return dict(enumerate(grow(columns, response, ones, 0, n_holdout, **limits).steps))
-        n_folds = min(int(cv), n_sets)
-        folds = random_stream(self.random_state, "fold").permutation(n_sets)[groups] % n_folds
+        n_folds = min(int(cv), n_units)
+        folds = random_stream(self.random_state, "fold").permutation(n_units)[groups[1]] % n_folds
         grown = grow(columns, response, folds, n_folds, n_holdout, **limits)
         kept = with_min_leaves(cross_validated_steps(grown, n_holdout), least)
         return {t: grown.steps[t] for t in kept}
@@ -92,11 +91,13 @@ class TreeDiscoverer(NodeTransformer):
         table = as_table(X)
         sets = _whole_sets(table, y, treatment, matched_set)
         validate_data(self, table, y, skip_check_array=True)
-        groups = pd.factorize(y.index)[0] if _are_pseudo_effects(y) else np.arange(sets.n_sets)
+        groups = np.tile(np.arange(sets.n_sets), (2, 1))
+        if _are_pseudo_effects(y):
+            groups = np.array([pd.factorize(codes)[0] for codes in y.index.codes])
         columns, values = bin_columns(set_level(table, sets), self.min_sets_leaf)
         ranks = scaled_ranks(sets)
         response = standardized(ranks if self.target == "rank" else tied_differences(sets))
-        room = min(self.max_leaves, (int(groups.max()) + 1) // int(self.min_sets_leaf))
+        room = min(self.max_leaves, (int(groups[0].max()) + 1) // int(self.min_sets_leaf))
         splittable = room > 1 and columns and response.any()
         steps = self._find_steps(columns, values, response, groups) if splittable else {}
         self.tree_, _ = build_tree(steps, (sets.fingerprint(),))
@@ -155,13 +156,14 @@ class TreeDiscoverer(NodeTransformer):
         return float(1 - error / np.sum(ranks**2)) if ranks.any() else 0.0
 
 
-def pseudo_effects(values: Floats, sets: MatchedSets) -> pd.Series:
-    """A y with a row per person. Its index carries the sets through any pipeline or search."""
-    return pd.Series(values, pd.Index(sets.owners, name=_SETS))
+def pseudo_effects(values: Floats, groups: Ints) -> pd.Series:
+    """A y whose index carries each row's set and cluster through any pipeline or search."""
+    levels = [pd.RangeIndex(int(codes.max()) + 1) for codes in groups]
+    return pd.Series(values, pd.MultiIndex(levels, list(groups), names=_GROUPS))
 
 
 def _are_pseudo_effects(y: Any) -> bool:
-    return isinstance(y, pd.Series) and y.index.name == _SETS
+    return isinstance(y, pd.Series) and list(y.index.names) == _GROUPS
 
 
 def _whole_sets(X: Any, y: Any, treatment: Any, matched_set: Any) -> MatchedSets:

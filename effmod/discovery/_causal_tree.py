@@ -77,5 +77,5 @@ class CausalTreeDiscoverer(TreeDiscoverer):
         self, columns: list[Binned], values: dict[str, Covariate], response: Floats, groups: Ints
     ) -> dict[int, Step]:
         return self._pruned_steps(
-            columns, response, groups, self.cv, self.n_holdout or int(groups.max()) + 1
+            columns, response, groups, self.cv, self.n_holdout or int(groups[0].max()) + 1
         )

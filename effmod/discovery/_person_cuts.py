@@ -1,85 +1,110 @@
 """The deviates of a covariate's cuts, from the scores of people."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from effmod.data._types import Bools, Floats, Ints
+from effmod.inference._clusters import leverages
 from effmod.inference._statistic import unskewed
 from effmod.inference.normal._overlapping import Singles
 from effmod.inference.normal._sign_flips import MOST_FLIPPED, N_BUNDLES
 
+#: From twice each person's bin, plus 1 if treated, and the bins on the left of each cut, to each
+#: cut's deviate, the share of the slopes on its left, and its totals by the unit that is flipped.
+CutTester: TypeAlias = Callable[[Ints, Bools], tuple[Floats, Floats, Singles]]
+# Each arm on each side needs this many clusters, or the side's own interval is all but endless.
+_FEWEST_CLUSTERS = 3
+
 
 def cut_tester(
-    u: Floats, slopes: Floats, owners: Ints, skewed: bool
-) -> Callable[[Ints, Bools], tuple[Floats, Floats, Singles]]:
-    """`_deviates` for the people at one node, with their scores u and their sets, in order."""
-    # Powers of tiny or huge scores must stay finite.
-    u = u / (np.abs(u).max() or 1.0)
-    terms = [slopes, u, u * u, *([u * u * u] if skewed else [])]
-    offsets = np.append(np.flatnonzero(new := np.diff(owners, prepend=-1) > 0), len(u))
-    sizes, pairs = np.diff(offsets), None
-    if sizes.max() <= 2:
-        pairs = (one := offsets[:-1][sizes == 2]), u[one] * u[one + 1]
-    units = new.cumsum() - 1
-    if len(sizes) > MOST_FLIPPED:
-        units = units * N_BUNDLES // len(sizes)
-    return partial(_deviates, terms, partial(_squares_by_set, u, offsets, pairs), units)
-
-
-def _deviates(
-    terms: Sequence[Floats],
-    squares_by_set: Callable[[Ints, Floats, Floats], Floats],
-    units: Ints,
-    codes: Ints,
-    lefts: Bools,
-) -> tuple[Floats, Floats, Singles]:
-    """Each cut's deviate, the share of the slopes on its left, and its totals by flipped unit.
-
-    `codes` are twice each person's bin, plus 1 if treated.
+    u: Floats, slopes: Floats, treated: Bools, owners: Ints, clusters: Ints | None, skewed: bool
+) -> tuple[CutTester, bool]:
+    """The test of cuts among the people at one node, and whether it flips bundles of units.
 
     For a cut g, let ḡ be the share of an arm's slopes that lies on the left. The statistic is
     Σ u (g - ḡ) / (ḡ (1 - ḡ)), with each person's own arm's ḡ. That is the treated's gap between the
     sides less the controls', so a baseline that errs alike in both arms cancels, balanced or not.
-    Its variance is the sum of squares of its totals by set.
+    Its variance is the sum of squares of its totals by set, or by cluster if that is larger.
     """
-    # Bins that no cut parts are one segment.
+    # Powers of tiny or huge scores must stay finite.
+    u = u / (np.abs(u).max() or 1.0)
+    terms = [slopes, u * u, *([u * u * u] if skewed else [])]
+    offsets = np.append(np.flatnonzero(new := np.diff(owners, prepend=-1) > 0), len(u))
+    sizes, pairs = np.diff(offsets), None
+    if sizes.max() <= 2:
+        pairs = (one := offsets[:-1][sizes == 2]), u[one] * u[one + 1]
+    by_set = partial(_squares_by_set, u, offsets, pairs)
+    units = new.cumsum() - 1 if clusters is None else pd.factorize(clusters)[0]
+    n_units = int(units.max()) + 1
+    if (bundled := n_units > MOST_FLIPPED) and clusters is None:
+        units, n_units = units * N_BUNDLES // n_units, N_BUNDLES
+    if clusters is not None:
+        # The common effect and the intercept were fitted, which shrinks a cluster's residuals.
+        rest = 1 - leverages(units + n_units * treated, slopes, 2 * n_units).reshape(2, -1)
+        stretches = 1 / np.sqrt(rest.clip(min=0.01)).T
+
+    def tested(codes: Ints, lefts: Bools) -> tuple[Floats, Floats, Singles]:
+        columns, left = _segments(codes, lefts)
+        width = left.shape[1]
+        by_unit = np.bincount(units * width + columns, u, n_units * width).reshape(n_units, -1)
+        sums, squares, *cubes = (np.bincount(columns, term, width).astype(float) for term in terms)
+        shares = _by_arm(left * sums) / np.maximum(_by_arm(sums), 1e-300)
+        usable: Any = ((shares > 1e-9) & (shares < 1 - 1e-9)).all(axis=1)
+        if clusters is not None and not bundled:
+            usable &= _fewest_clusters(by_unit != 0, left) >= _FEWEST_CLUSTERS
+        shares[~usable] = 0.5
+        weights = np.where(left, 1 / shares, -1 / (1 - shares)) * usable[:, None]
+        own, excess = by_set(columns, weights, squares), weights @ by_unit.sum(axis=0)
+        # A side whose people happen to vary little is held to its arm's pooled spread.
+        pooled = (squares / (shares * (1 - shares))).sum(axis=1)
+        variance = np.maximum(own + np.maximum(pooled - weights**2 @ squares, 0.0), 0.0)
+        third = weights**3 @ cubes[0] if cubes else 0.0
+        if clusters is None:
+            totals = by_unit @ weights.T
+        else:
+            by_unit.reshape(n_units, 2, -1)[:] *= stretches[:, :, None]
+            own = np.einsum("ij,ij->j", totals := by_unit @ weights.T, totals)
+            variance = np.maximum(variance, own)
+            if bundled:
+                totals = np.add.reduceat(totals, np.arange(N_BUNDLES) * n_units // N_BUNDLES)
+            else:
+                third = (totals**3).sum(axis=0)
+        scale = np.divide(1, np.sqrt(variance), out=np.zeros(len(own)), where=variance > 0)
+        lengths = np.sqrt((totals**2).sum(axis=0))
+        totals *= np.sqrt(own.clip(min=0.0)) * scale / np.where(lengths > 0, lengths, 1.0)
+        before = left @ sums / (sums.sum() or 1.0)
+        return unskewed(scale * excess, scale**3 * third), before, totals.astype(np.float32)
+
+    return tested, bundled
+
+
+def _segments(codes: Ints, lefts: Bools) -> tuple[Ints, Bools]:
+    """Bins that no cut parts are one segment, with a column for its controls and one for its treated.
+
+    It returns each person's column, and the columns on the left of each cut.
+    """
     patterns = np.packbits(lefts, axis=0).T.copy().view(f"V{-(-len(lefts) // 8)}").ravel()
     _, first, segment = np.unique(patterns, return_index=True, return_inverse=True)
-    width, left = 2 * len(first), np.tile(lefts[:, first], 2)
-    columns = np.column_stack([segment, segment + len(first)]).take(codes)
-    n_units = int(units[-1]) + 1
-    by_unit = np.bincount(units * width + columns, terms[1], n_units * width).reshape(n_units, -1)
-    slopes, squares, *cubes = (
-        np.bincount(columns, term, width).astype(float) for term in (terms[0], *terms[2:])
-    )
+    return np.column_stack([segment, segment + len(first)]).take(codes), np.tile(lefts[:, first], 2)
 
-    def by_arm(values: Floats) -> Floats:
-        """The sum over each column's arm."""
-        return values.reshape(*values.shape[:-1], 2, -1).sum(axis=-1).repeat(len(first), axis=-1)
 
-    shares = by_arm(left * slopes) / np.maximum(by_arm(slopes), 1e-300)
-    usable: Any = ((shares > 1e-9) & (shares < 1 - 1e-9)).all(axis=1)
-    shares[~usable] = 0.5
-    weights = np.where(left, 1 / shares, -1 / (1 - shares)) * usable[:, None]
-    own = squares_by_set(columns, weights, squares)
-    # A side whose people happen to vary little is held to its arm's pooled spread.
-    pooled = (squares / (shares * (1 - shares))).sum(axis=1)
-    variance = np.maximum(own + np.maximum(pooled - weights**2 @ squares, 0.0), 0.0)
-    scale = np.divide(1, np.sqrt(variance), out=np.zeros(len(own)), where=variance > 0)
-    deviates = scale * (weights @ by_unit.sum(axis=0))
-    skewness = scale**3 * (weights**3 @ cubes[0]) if cubes else 0.0
-    totals = by_unit @ weights.T
-    lengths = np.sqrt((totals**2).sum(axis=0))
-    totals *= np.sqrt(own.clip(min=0.0)) * scale / np.where(lengths > 0, lengths, 1.0)
-    return (
-        unskewed(deviates, skewness),
-        left @ slopes / (slopes.sum() or 1.0),
-        totals.astype(np.float32),
-    )
+def _by_arm(values: Floats) -> Floats:
+    """The sum over each column's arm."""
+    arms = values.reshape(*values.shape[:-1], 2, -1)
+    return arms.sum(axis=-1).repeat(arms.shape[-1], axis=-1)
+
+
+def _fewest_clusters(present: Bools, left: Bools) -> Ints:
+    """For each cut, the fewest clusters that either arm has on either side."""
+    half = left.shape[1] // 2
+    sides = 1.0 * np.vstack([left[:, :half], ~left[:, :half]]).T
+    counts = [np.count_nonzero(arm @ sides, axis=0) for arm in np.hsplit(1.0 * present, 2)]
+    return np.reshape(counts, (4, -1)).min(axis=0)
 
 
 def _squares_by_set(

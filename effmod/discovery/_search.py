@@ -21,7 +21,7 @@ from effmod.inference.measures._measure import Measure
 from effmod.inference.measures._people import common_effect, scorer_of
 from effmod.inference.normal._cuts import MaxOfCuts
 from effmod.inference.normal._overlapping import Singles
-from effmod.inference.normal._sign_flips import MOST_FLIPPED, effective_counts
+from effmod.inference.normal._sign_flips import effective_counts
 
 # Cuts at the twentieths; finer ones add tests faster than they add power.
 _MOST_CUTS = 19
@@ -84,7 +84,7 @@ class Candidates:
         self._columns, self._fewest, self._axis = columns, fewest, axis
         self._flipped: list[tuple[MaxOfCuts, Singles | None]] = []
         self._bundled = False
-        search = self._of_people if measure.of_people else self._of_sets
+        search = self._of_people if measure.scores_people else self._of_sets
         self.tau, offered = search(columns, fewest)
         #: Each covariate's best cut with no hidden bias, from the largest deviate down.
         self.cuts: list[Cut] = []
@@ -113,15 +113,19 @@ class Candidates:
         return tau, [offer for offer in offers if offer]
 
     def _of_people(self, columns: list[Binned], fewest: int) -> tuple[float, list[_Offer]]:
-        measure, sets, rows = self._measure, self._sets, self.rows
+        measure, sets, members = self._measure, self._sets, self.rows
         assert measure.model is not None
-        scorer = scorer_of(measure.model, sets, rows)
+        members = members if measure.of_people else sets.members_of(members)
+        scorer, owners = scorer_of(measure.model, sets, members), sets.owners[members]
         self._axis = self._axis or measure.axis(sets)
         if not np.isfinite(tau := common_effect(scorer, self._axis, measure.is_ratio)):
             return tau, []
-        (u, slopes, *_), owners, treated = scorer(tau), sets.owners[rows], sets.treated[rows]
-        tested = cut_tester(u, slopes, owners, skewed=not measure.sharp_null)
-        self._bundled = bool(np.count_nonzero(np.diff(owners)) >= MOST_FLIPPED)
+        (u, slopes, *_), treated = scorer(tau), sets.treated[members]
+        rows = members if measure.of_people else owners
+        clusters = None if sets.cluster is None else sets.cluster[members]
+        tested, self._bundled = cut_tester(
+            u, slopes, treated, owners, clusters, not measure.sharp_null
+        )
         # A person counts as their share of a set.
         shares, offers = 1 / sets.sizes[owners], []
         unequal = bool(np.ptp(shares))

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from effmod import report
 from effmod.data._covariates import Table, as_table, column_names
+from effmod.data._design import DESIGN
 from effmod.data._errors import InputError, Note, counted
 from effmod.data._set_level import MIXED, set_level_by_label
 from effmod.data._types import Floats, Ints
@@ -140,7 +141,9 @@ class ReportMixin:
 class TreeModel(ReportMixin, NodeTransformer):
     """An estimator that ends in one tested tree."""
 
-    __metadata_request__fit: ClassVar = dict.fromkeys(["treatment", "matched_set", "event"], True)
+    __metadata_request__fit: ClassVar = dict.fromkeys(
+        ["treatment", "matched_set", "event", *DESIGN], True
+    )
 
     #: The steps of a pipeline that lead to the tree's columns, and those columns' names if the
     #: tree finds them by position.
@@ -155,9 +158,14 @@ class TreeModel(ReportMixin, NodeTransformer):
         treatment: Any = None,
         matched_set: Any = None,
         event: Any = None,
+        cluster: Any = None,
+        sampling_weight: Any = None,
+        exposure: Any = None,
     ) -> Any:
         """`fit`, then `transform` with the same set labels."""
-        self.fit(X, y, treatment=treatment, matched_set=matched_set, event=event)  # type: ignore[call-arg]
+        people = {"treatment": treatment, "matched_set": matched_set, "event": event}
+        people |= {"cluster": cluster, "sampling_weight": sampling_weight, "exposure": exposure}
+        self.fit(X, y, **people)
         return self.transform(X, matched_set)
 
     def apply(self, X: Any, matched_set: Any = None) -> Ints:

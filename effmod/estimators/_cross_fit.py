@@ -14,10 +14,13 @@ from sklearn.utils.validation import validate_data
 from effmod._parallel import run_jobs
 from effmod.data._arguments import check_whole, random_stream, resolve_seed
 from effmod.data._covariates import as_table
+from effmod.data._design import DESIGN
+from effmod.data._sets import MatchedSets
 from effmod.discovery._cart import CARTDiscoverer
 from effmod.discovery._split import HonestSplit
 from effmod.estimators._base import ReportMixin
 from effmod.estimators._discovery import SubgroupDiscovery, code_of_discovery, configured_test
+from effmod.estimators._parts import honest_parts
 from effmod.estimators._sample import Sample
 from effmod.estimators._submax import SubmaxTest, chooser_of, code_of_test, settings_of
 from effmod.result._result import Result, result_of
@@ -73,7 +76,9 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
     (True, 1.0)
     """
 
-    __metadata_request__fit: ClassVar = dict.fromkeys(["treatment", "matched_set", "event"], True)
+    __metadata_request__fit: ClassVar = dict.fromkeys(
+        ["treatment", "matched_set", "event", *DESIGN], True
+    )
 
     def __init__(
         self,
@@ -99,7 +104,16 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(
-        self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None, event: Any = None
+        self,
+        X: Any,
+        y: Any,
+        *,
+        treatment: Any = None,
+        matched_set: Any = None,
+        event: Any = None,
+        cluster: Any = None,
+        sampling_weight: Any = None,
+        exposure: Any = None,
     ) -> Self:
         """Fit both halves of every split. The arguments are those of `SubgroupDiscovery.fit`."""
         check_whole("n_repeats", self.n_repeats, 1, MAX_REPEATS)
@@ -107,6 +121,7 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         seed, whole, table = resolve_seed(self.random_state), settings_of(test), as_table(X)
         test = clone(test).set_params(alpha=whole.alpha / 2, ci_alpha=whole.ci_alpha / 2)
         people = {"treatment": treatment, "matched_set": matched_set, "event": event}
+        people |= {"cluster": cluster, "sampling_weight": sampling_weight, "exposure": exposure}
         sample = Sample.of(table, y, chooser_of(test), self.adjust, self.n_jobs, **people)
         sample, n_sets = sample.with_covariates(table), sample.sets.n_sets
         discoverer = self.discoverer
@@ -116,7 +131,7 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         halves = [
             SubgroupDiscovery(discoverer, test, splitter=half, adjust=self.adjust, random_state=own)
             for own in random_stream(seed, "repeat").integers(2**31, size=self.n_repeats).tolist()
-            for half in _both_ways(n_sets, own)
+            for half in _both_ways(sample.sets, own)
         ]
         jobs = (delayed(half._fit)(sample, test, directed=True) for half in halves)
         self.halves_ = run_jobs(jobs, self.n_jobs, "Cross-fitting", len(halves))
@@ -156,11 +171,10 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         return tags
 
 
-def _both_ways(n_sets: int, seed: int) -> Iterator[PredefinedSplit]:
+def _both_ways(sets: MatchedSets, seed: int) -> Iterator[PredefinedSplit]:
     """One split into random halves, with each in turn as the discovery part."""
-    for discovery in next(
-        HonestSplit(discovery_size=0.5, random_state=seed).split(np.empty((n_sets, 0)))
-    ):
-        folds = np.zeros(n_sets, dtype=int)
-        folds[discovery] = -1
+    halves = honest_parts(HonestSplit(discovery_size=0.5, random_state=seed), sets)
+    for holdout in halves[::-1]:
+        folds = np.full(sets.n_sets, -1)
+        folds[holdout] = 0
         yield PredefinedSplit(folds)

@@ -21,9 +21,10 @@ from effmod.discovery._cate import CATEDiscoverer
 from effmod.discovery._split import HonestSplit
 from effmod.discovery._tree import changed, rules_of, split_comparisons
 from effmod.estimators._base import TreeModel, as_code, rule_notes, tree_inputs
+from effmod.estimators._parts import split_sets
 from effmod.estimators._rematch import SUGGESTIVE, failure_note, rechecker
 from effmod.estimators._sample import Sample
-from effmod.estimators._steps import Proposal, discover, locate, raised_nodes, split_sets
+from effmod.estimators._steps import Proposal, discover, locate, raised_nodes
 from effmod.estimators._submax import SubmaxTest, chooser_of, fit_on_sets, settings_of
 from effmod.inference._analysis import Analysis
 from effmod.inference._estimates import Contrast
@@ -127,7 +128,16 @@ class SubgroupDiscovery(TreeModel):
         self.random_state = random_state
 
     def fit(
-        self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None, event: Any = None
+        self,
+        X: Any,
+        y: Any,
+        *,
+        treatment: Any = None,
+        matched_set: Any = None,
+        event: Any = None,
+        cluster: Any = None,
+        sampling_weight: Any = None,
+        exposure: Any = None,
     ) -> Self:
         """Split the sets, discover on one part and test on the other.
 
@@ -143,9 +153,16 @@ class SubgroupDiscovery(TreeModel):
             with a missing label: the baseline learns from them.
         event : array-like, shaped like y, optional
             Where y holds times: true or 1 where the event was seen, and 0 for censoring.
+        cluster : array-like, optional
+            Each row's site, where people in one site are not independent. Sets may cross sites.
+        sampling_weight : array-like, optional
+            How many people of the population each row stands for. Not a matching weight.
+        exposure : array-like, optional
+            Where y holds counts, each row's time at risk. The effect is then a rate ratio.
         """
         table, test = as_table(X), configured_test(self, SubmaxTest())
         people = {"treatment": treatment, "matched_set": matched_set, "event": event}
+        people |= {"cluster": cluster, "sampling_weight": sampling_weight, "exposure": exposure}
         sample = Sample.of(table, y, chooser_of(test), self.adjust, **people)
         validate_data(self, table, y, skip_check_array=True)
         return self._fit(sample.with_covariates(table), test)
@@ -260,7 +277,8 @@ def _notes(
 ) -> tuple[str, ...]:
     notes: list[str] = []
     if unused := sets.n_sets - n_used:
-        notes.append(Note(f"The splitter left out {counted(unused, 'set')}.", "left_out"))
+        why = "" if sets.cluster is None else ", as no cluster may be in both parts"
+        notes.append(Note(f"The splitter left out {counted(unused, 'set')}{why}.", "left_out"))
     notes += sets.notes
     if proposal.frozen:
         text = (

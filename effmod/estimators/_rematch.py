@@ -6,9 +6,11 @@ requirement, so it cannot raise the level, and the estimates stay on the given s
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 from sklearn import config_context
 
 from effmod.baseline._balance import imbalance_of_people
@@ -66,10 +68,10 @@ def rechecker(
         if len(np.unique(cohort.treated[own])) < 2:
             return own, np.full(len(own), np.nan)
         matcher = OptimalMatcher(n_controls="full", distance="propensity")
+        X, weights = feature_matrix(cohort.features, own), cohort.design.get("sampling_weight")
         with config_context(transform_output="default"):
-            return own, matcher.fit_predict(
-                feature_matrix(cohort.features, own), cohort.treated[own]
-            )
+            given = None if weights is None else weights[own]
+            return own, matcher.fit_predict(X, cohort.treated[own], sampling_weight=given)
 
     def recheck(first: int, second: int, contrast: Callable[[], Contrast]) -> float:
         sides = [
@@ -85,6 +87,10 @@ def rechecker(
                 return 1.0
             labels[own] = 2 * found + k
         new = matched_sets(None, outcomes, 1 * cohort.treated, labels, event=cohort.events)
+        by_member = {name: values[new.rows] for name, values in cohort.design.items()}
+        if "cluster" in by_member:
+            by_member["cluster"] = pd.factorize(by_member["cluster"])[0]
+        new = replace(new, **by_member)  # type: ignore[arg-type]
         new = measure.prepare(sample.with_expected(new))
         low, high = (
             SubgroupEstimate(measure, new, np.flatnonzero(side(*one)[new.rows])) for one in sides

@@ -14,6 +14,7 @@ from effmod.baseline._links import working_residuals
 from effmod.baseline._predict import Cohort, checked_learner
 from effmod.data._arguments import described
 from effmod.data._covariates import Factor, Table, column_names, read_column
+from effmod.data._design import DESIGN
 from effmod.data._errors import InputError
 from effmod.data._set_level import members_differ, set_level
 from effmod.data._sets import MatchedSets, matched_sets
@@ -54,7 +55,7 @@ class Sample:
         n_jobs: int | None = None,
         **people: Any,
     ) -> "Sample":
-        """Read covariates and outcomes; `people` are the treatment, matched_set and event."""
+        """Read covariates and outcomes; `people` are the other arguments of `fit`."""
         automatic = isinstance(adjust, str) and adjust == "auto"
         learner = None if automatic or adjust is None else checked_learner(adjust, "adjust")
         sets = matched_sets(table, y, **people)
@@ -62,7 +63,14 @@ class Sample:
         if sets.rows is None or not members_differ(table, sets):
             return cls(sets, choose(sets), choose)
         measure = choose(sets, inexact=True, adjusted=adjust is not None)
-        cohort = Cohort.of(table, y, people["treatment"], sets, people.get("event"))
+        cohort = Cohort.of(
+            table,
+            y,
+            people["treatment"],
+            sets,
+            people.get("event"),
+            **{name: people.get(name) for name in DESIGN},
+        )
         gap = gap_between_arms(cohort.features, cohort.content, sets)
         sample = cls(sets, measure, choose, inexact=True, cohort=cohort, gap=gap, learner=learner)
         if adjust is None or (automatic and not measure.adjustable):
@@ -76,7 +84,7 @@ class Sample:
             return self
         cohort, sets, measure = self.cohort, self.sets, self.measure
         typical = measure.sharp_null and not measure.sees_outliers
-        if measure.of_people:
+        if measure.is_regression:
             by_row = cohort.for_people(
                 sets, measure.link, measure.horizon, self.learner, n_jobs, typical=typical
             )
@@ -128,12 +136,21 @@ class Sample:
         sets = replace(part.sets, baseline=None, expected=None, pseudo_values=None).sorted()
         adjusted = self.adjustment is not None
         measure = self.choose(sets, inexact=self.inexact, adjusted=adjusted, of_whole=self.measure)
-        return replace(part, sets=sets, measure=measure)._with_baseline()
+        cohort = self.cohort
+        if cohort is not None and self.sets.cluster is not None:
+            assert self.sets.rows is not None
+            assert sets.cluster is not None
+            cohort = cohort.without_clusters_of(
+                self.sets.rows[~np.isin(self.sets.cluster, sets.cluster)]
+            )
+        return replace(
+            part, sets=sets, measure=measure, cohort=cohort, by_row=None
+        )._with_baseline()
 
     def in_fixed_order(self) -> "Sample":
         """The sets in an order that does not depend on their labels, nor on the order of rows."""
         order = self.sets.content_order()
-        if self.cohort is not None and self.measure.of_people:
+        if self.cohort is not None and self.measure.scores_people:
             # Signs are flipped by position, so there the covariates come first.
             content = self.cohort.content[self.sets.rows] + self.sets.treated
             order = order[
@@ -144,8 +161,8 @@ class Sample:
     def fit(self, splits: SplitTest, claims: SubgroupEffectTest, notes: Iterable[str]) -> Fit:
         """The tests of this sample, with how good its matches are."""
         subgroups, imbalances = splits.analysis.subgroups, []
-        if self.cohort is not None and self.measure.of_people:
-            rows = map(subgroups.rows_in, range(len(subgroups.names)))
+        if self.cohort is not None and self.measure.scores_people:
+            rows = (subgroups.members_in(row, self.sets) for row in range(len(subgroups.names)))
             groups = [np.arange(len(self.sets.values)), *rows]
             assert self.sets.rows is not None
             features = ((one.name, one.of(self.sets.rows)) for one in self.cohort.features)
@@ -171,11 +188,10 @@ def with_given_baseline(
     sets: MatchedSets, measure: Measure, X: Any, names: list[str]
 ) -> MatchedSets:
     """The sets with the user's baseline in the form that the measure reads. X holds subgroups."""
-    if not measure.of_people:
+    if not measure.is_regression:
         return replace(sets, expected=None)
     sets = replace(sets, baseline=None)
     assert sets.expected is not None
-    assert sets.rows is not None
     if measure.link == "hazard":
         residuals = working_residuals("hazard", sets.values, sets.events)(
             np.zeros(len(sets.values))
@@ -189,9 +205,10 @@ def with_given_baseline(
     if measure.horizon is None:
         return sets
     # The subgroups and the baseline are all that is known of what censoring may depend on.
-    known = np.column_stack([person_membership(X, names, sets.rows), sets.expected])
+    rows = sets.owners if sets.rows is None else sets.rows
+    known = np.column_stack([person_membership(X, names, rows), sets.expected])
     own = replace(sets, rows=np.arange(len(known)))
-    cohort = Cohort.of(known, sets.values, sets.treated, own, sets.events)
+    cohort = Cohort.of(known, sets.values, sets.treated, own, sets.events, cluster=sets.cluster)
     return replace(sets, pseudo_values=cohort.restricted_means(own, measure.horizon)[0])
 
 

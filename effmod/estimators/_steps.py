@@ -1,11 +1,11 @@
-"""The steps of an honest analysis: split the sets, and grow a tree on some of them."""
+"""Grow a tree on the discovery part, and find its nodes in the holdout."""
 
-import copy
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import PredefinedSplit
@@ -13,14 +13,12 @@ from sklearn.pipeline import Pipeline
 
 from effmod.data._arguments import fill_in, is_whole, parts_of, random_stream, seeded_globally
 from effmod.data._errors import InputError, counted
-from effmod.data._set_level import set_level
 from effmod.data._sets import MatchedSets, matched_sets
 from effmod.data._types import Bools, Ints
 from effmod.discovery._base import TreeDiscoverer, pseudo_effects
 from effmod.discovery._causal_tree import CausalTreeDiscoverer
 from effmod.discovery._factors import FactorSubgroups
 from effmod.discovery._response import scaled_ranks, standardized, tied_differences
-from effmod.discovery._split import HonestSplit
 from effmod.discovery._tree import (
     SubgroupTree,
     changed,
@@ -54,44 +52,6 @@ class Proposal:
         return self.grower is None
 
 
-def split_sets(splitter: Any, sample: Sample, seed: int) -> tuple[Ints, Ints]:
-    """The positions of the discovery sets and the holdout sets, from the splitter's first split."""
-    n_sets = sample.sets.n_sets
-    if splitter is None:
-        return next(HonestSplit(random_state=seed).split(np.empty((n_sets, 0))))
-    if isinstance(splitter, str) or not hasattr(splitter, "split"):
-        raise InputError(
-            "splitter must be a scikit-learn splitter, such as HonestSplit(discovery_size=0.25) "
-            f"or PredefinedSplit; got a {type(splitter).__name__}."
-        )
-    splitter = copy.deepcopy(splitter)
-    fill_in(splitter, random_state=seed)
-    wants_groups = (
-        not isinstance(splitter, HonestSplit)
-        and hasattr(splitter, "get_metadata_routing")
-        and splitter.get_metadata_routing().consumes("split", ["groups"])
-    )
-    # The splitter sees no outcomes: its y is constant, and each set is its own group.
-    groups = [np.arange(n_sets)] if wants_groups else []
-    table = set_level(sample.table, sample.sets) if sample.measure.of_people else sample.table
-    splits = iter(splitter.split(table, np.zeros(n_sets, dtype=np.int8), *groups))
-    discovery, holdout = map(np.sort, next(splits, (np.empty(0), np.empty(0))))
-    if not len(discovery) or not len(holdout):
-        raise InputError(f"Too few sets to split: the splitter left a part of {n_sets:,} empty.")
-    both = np.concatenate([discovery, holdout])
-    if both.dtype.kind not in "iu" or both.min() < 0 or both.max() >= n_sets:
-        raise InputError(
-            f"The splitter must give positions among the {counted(n_sets, 'set')}, which are in "
-            "the order of their labels. It splits sets, not people."
-        )
-    if np.bincount(both.astype(np.intp)).max() > 1:
-        raise InputError(
-            "The splitter gave a set twice. The discovery part and the holdout must be disjoint, "
-            "and neither may repeat a set."
-        )
-    return discovery.astype(np.intp), holdout.astype(np.intp)
-
-
 def discover(discoverer: Any, sample: Sample, n_holdout: int, seed: int) -> Proposal:
     """Fit a copy of the discoverer, or of each in a list, and keep the largest tree."""
     if discoverer is None:
@@ -112,9 +72,13 @@ def discover(discoverer: Any, sample: Sample, n_holdout: int, seed: int) -> Prop
     if not _ranks_suit(sample.measure):
         _grow_on_values(candidates)
     differences: Any = tied_differences(response(sample))
-    if sample.measure.of_people:
-        differences = pseudo_effects(differences, sample.sets)
-        _keep_sets_whole(candidates, sample.sets, seed)
+    if (sets := sample.sets).cluster is not None or sample.measure.of_people:
+        groups = np.array(
+            [sets.owners, sets.owners if sets.cluster is None else pd.factorize(sets.cluster)[0]]
+        )
+        groups = groups if sample.measure.of_people else groups[:, sets.offsets[:-1]]
+        differences = pseudo_effects(differences, groups)
+        _keep_whole(candidates, groups[1], seed)
     proposals = []
     for candidate in candidates:
         if isinstance(candidate, FactorSubgroups):
@@ -145,8 +109,10 @@ def response(sample: Sample) -> MatchedSets:
         sets = measure.prepare(sample.sets)
         scorer = scorer_of(measure.model, sets, np.arange(len(sets.values)))
         if not np.isfinite(tau := common_effect(scorer, measure.axis(sets), measure.is_ratio)):
-            return matched_sets(None, np.zeros(len(sets.values)))
+            return matched_sets(None, np.zeros(len(sample.covariates)))
         scores, slopes, *_ = scorer(tau)
+        if not measure.of_people:
+            scores, slopes = (np.add.reduceat(one, sets.offsets[:-1]) for one in (scores, slopes))
         return matched_sets(None, tau + scores / (slopes.mean() or 1.0))
     assert measure.linearised is not None
     tau, scores, _ = measure.linearised(measure.prepare(sample.sets))
@@ -155,16 +121,16 @@ def response(sample: Sample) -> MatchedSets:
 
 def _ranks_suit(measure: Measure) -> bool:
     """People's scores for a shift are robust already, and ranks would lose their weights."""
-    return measure.effect == "shift" and not measure.of_people
+    return measure.effect == "shift" and not measure.scores_people
 
 
-def _keep_sets_whole(candidates: list[Any], sets: MatchedSets, seed: int) -> None:
-    """Give a search that would make its own folds of people folds of whole sets."""
+def _keep_whole(candidates: list[Any], units: Ints, seed: int) -> None:
+    """Give a search that would make its own folds of rows folds of whole sets or clusters."""
     for part in parts_of(candidates):
         folds = getattr(part, "cv", False)
         if not isinstance(part, TreeDiscoverer) and (folds is None or is_whole(folds)):
-            order = random_stream(seed, "search").permutation(sets.n_sets)
-            part.cv = PredefinedSplit(order[sets.owners] % (folds or 5))
+            order = random_stream(seed, "search").permutation(units.max() + 1)
+            part.cv = PredefinedSplit(order[units] % (folds or 5))
 
 
 def _grow_on_values(candidates: list[Any]) -> None:

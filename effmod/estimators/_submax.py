@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from effmod.data._covariates import as_table
+from effmod.data._design import DESIGN
 from effmod.data._errors import InputError, Note, counted
 from effmod.data._names import find_column
 from effmod.data._provenance import declared_dishonest, was_chosen_by
@@ -180,7 +181,7 @@ class SubmaxTest(ReportMixin, BaseEstimator):
     """
 
     __metadata_request__fit: ClassVar = dict.fromkeys(
-        ["treatment", "matched_set", "baseline", "event"], True
+        ["treatment", "matched_set", "baseline", "event", *DESIGN], True
     )
 
     scores_: str
@@ -227,6 +228,9 @@ class SubmaxTest(ReportMixin, BaseEstimator):
         matched_set: Any = None,
         baseline: Any = None,
         event: Any = None,
+        cluster: Any = None,
+        sampling_weight: Any = None,
+        exposure: Any = None,
     ) -> Self:
         """Run the test.
 
@@ -246,10 +250,19 @@ class SubmaxTest(ReportMixin, BaseEstimator):
             ratio it is the relative hazard.
         event : array-like, shaped like y, optional
             Where y holds times: true or 1 where the event was seen, and 0 for censoring.
+        cluster : array-like, optional
+            Each row's site, where people in one site are not independent. Sets may cross sites.
+        sampling_weight : array-like, optional
+            How many people of the population each row stands for. Not a matching weight.
+        exposure : array-like, optional
+            Where y holds counts, each row's time at risk. The effect is then a rate ratio.
         """
         choose = chooser_of(self)
         table, names = subgroup_columns(X)
-        sets = matched_sets(table, y, treatment, matched_set, baseline=baseline, event=event)
+        design = {"cluster": cluster, "sampling_weight": sampling_weight, "exposure": exposure}
+        sets = matched_sets(
+            table, y, treatment, matched_set, baseline=baseline, event=event, **design
+        )
         adjusted = sets.baseline is not None
         divided = self.subgroups_of == "people" and set_membership(table, names, sets)[1] > 0
         measure = choose(sets, inexact=adjusted or divided, adjusted=adjusted)

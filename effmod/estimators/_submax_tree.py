@@ -114,11 +114,21 @@ class SubmaxTree(TreeModel):
         self.max_leaves = max_leaves
 
     def fit(
-        self, X: Any, y: Any, *, treatment: Any = None, matched_set: Any = None, event: Any = None
+        self,
+        X: Any,
+        y: Any,
+        *,
+        treatment: Any = None,
+        matched_set: Any = None,
+        event: Any = None,
+        cluster: Any = None,
+        sampling_weight: Any = None,
+        exposure: Any = None,
     ) -> Self:
         """Grow and test the tree. The arguments are those of `SubgroupDiscovery.fit`."""
         (settings, choose), table = tree_settings(self), as_table(X)
         people = {"treatment": treatment, "matched_set": matched_set, "event": event}
+        people |= {"cluster": cluster, "sampling_weight": sampling_weight, "exposure": exposure}
         sample = Sample.of(table, y, choose, self.adjust, **people).with_covariates(table)
         validate_data(self, table, y, skip_check_array=True)
         grown_on, n_sets = (sample.sets.fingerprint(),), sample.sets.n_sets

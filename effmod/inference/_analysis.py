@@ -11,6 +11,7 @@ from effmod.data._sets import MatchedSets
 from effmod.data._subgroups import Subgroups
 from effmod.data._types import Bools, Floats, Ints
 from effmod.inference._calibration import ceiling, cell_slopes, least_on_lines
+from effmod.inference._clusters import studentised
 from effmod.inference._decision import CriticalTest, Settings
 from effmod.inference._estimates import SubgroupEstimate, confidence_interval
 from effmod.inference._minimum import Point, Search
@@ -67,7 +68,7 @@ class Analysis:
     The statistic is the largest of the subgroups' deviates. Under a constant effect it is
     minimised over a 1 - ci_alpha interval for τ. It is referred to the largest of normals with the
     deviates' correlation, C V C' scaled, for the comparison matrix C and the cells' variances V.
-    For subgroups of people, the correlation is that of their totals by set.
+    Where people are scored, the correlation is that of their totals by set or by cluster.
 
     References
     ----------
@@ -100,13 +101,15 @@ class Analysis:
     @cached_property
     def axis(self) -> Axis:
         return (
-            self.overall.statistic.axis if self.measure.of_people else self.measure.axis(self.sets)
+            self.overall.statistic.axis
+            if self.measure.scores_people
+            else self.measure.axis(self.sets)
         )
 
     @cached_property
     def comparisons(self) -> Floats:
-        """What adds the statistic's cells up to subgroups. Subgroups of people are its cells."""
-        return np.eye(len(self.sizes)) if self.measure.of_people else self.subgroups.comparisons
+        """What adds the statistic's cells up to subgroups. Where it scores people, they are its cells."""
+        return np.eye(len(self.sizes)) if self.measure.scores_people else self.subgroups.comparisons
 
     @cached_property
     def statistic(self) -> CellStatistic:
@@ -124,13 +127,13 @@ class Analysis:
         """One subgroup on its own."""
         if self.subgroups.is_everyone[row]:
             return self.overall
-        axis = self.axis if self.measure.of_people else None
+        axis = self.axis if self.measure.scores_people else None
         return SubgroupEstimate(self.measure, self.sets, self.subgroups.rows_in(row), axis)
 
     @cached_property
     def overall(self) -> SubgroupEstimate:
         return SubgroupEstimate(
-            self.measure, self.sets, axis=None if self.measure.of_people else self.axis
+            self.measure, self.sets, axis=None if self.measure.scores_people else self.axis
         )
 
     @cached_property
@@ -190,8 +193,11 @@ class Analysis:
         if self.slopes is not None:
             value = min(best.value, least_on_lines(around))
             candidates = [(value, best, side) for side in settings.sides]
+            nulls = [self._null(gamma, best, side) for *_, side in _distinct(candidates)]
+            df = self.overall.statistic.df if self.sets.cluster is not None else None
             deviates = [
-                (value, self._null(gamma, best, side)) for *_, side in _distinct(candidates)
+                (studentised(value, null.largest_scale, df) if df else value, null)
+                for null in nulls
             ]
             return CriticalTest(best.value, best.tau, settings.alpha, deviates, blank=value == 0)
         candidates = self._near_minimum(best, around) + self._inside_jump(gamma, best, around)
@@ -213,7 +219,7 @@ class Analysis:
     def _null(self, gamma: float, point: Point, side: int) -> MaxNormal:
         """The null distribution of the statistic, with the deviates' correlation at one point."""
         variance, slopes, raised = point.moments.variance[side], self.slopes, self.raised
-        if not self.measure.of_people:
+        if not self.measure.scores_people:
             if slopes is None:
                 return max_of_deviates(self.comparisons, variance)
             return max_of_contrasts(self.comparisons, variance, slopes, raised)
@@ -253,7 +259,7 @@ class Analysis:
 
     def _inside_jump(self, gamma: float, best: Point, around: list[Point]) -> list[_Candidate]:
         """The same for a τ inside a jump of the deviates. An average cannot lie there."""
-        if not around or not self.measure.sharp_null or self.measure.of_people:
+        if not around or not self.measure.sharp_null or self.measure.scores_people:
             return []
         search = self.search(gamma, self.interval(gamma))
         most = ceiling(search, around, self.overall.statistic, self.settings.ci_alpha)

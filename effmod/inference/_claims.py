@@ -171,8 +171,15 @@ class SubgroupEffectTest:
         moments = statistic.moments(end, gamma)
         if measure.sees_outliers:
             total, size = pooled.moments(end, gamma).variance, float(pooled.sizes(end)[0])
-            variance = with_pooled_spread(moments.variance, statistic.sizes(end), total, size)
-            moments = moments._replace(variance=variance)
+            own, total = (
+                moments.variance / statistic.design_effect(end),
+                total / pooled.design_effect(end),
+            )
+            variance = with_pooled_spread(own, statistic.sizes(end), total, size)
+            unknown = statistic.df == 0
+            moments = moments._replace(
+                variance=np.maximum(variance, moments.variance) * (not unknown)
+            )
         if measure.additive:
             return deviate_of(moments, side)
         # With ties, the overall effect may lie inside the jump that ends the interval.

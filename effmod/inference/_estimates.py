@@ -55,8 +55,8 @@ class SubgroupEstimate:
         """`rows` are the subgroup's sets or, for a measure of people, its members. None is all."""
         self.measure, self.sets, self._members, self._axis = measure, sets, None, axis
         self.n_sets = sets.n_sets
-        if rows is not None and measure.of_people:
-            self._members = rows
+        if rows is not None and measure.scores_people:
+            self._members = rows = rows if measure.of_people else sets.members_of(rows)
             self.n_sets = int(np.count_nonzero(np.diff(sets.owners[rows], prepend=-1)))
         elif rows is not None:
             self.sets, self.n_sets = sets.take(rows), len(rows)
@@ -125,8 +125,9 @@ class SubgroupEstimate:
 
     def _rates(self, by_set: Ints) -> Floats:
         sets, own = self.sets, self._members
-        if own is None:
+        if own is None and sets.sampling_weight is None:
             return np.average(sets.arm_means(), axis=1, weights=by_set)
+        own = np.arange(len(sets.values)) if own is None else own
         arms, weights = 1 * ~sets.treated[own], sets.weights[own]
         with np.errstate(invalid="ignore"):
             return np.bincount(arms, weights * sets.values[own], 2) / np.bincount(arms, weights, 2)
@@ -168,7 +169,9 @@ class Contrast:
         variance = float(reaches @ reaches)
         if high.measure.sees_outliers:
             ratio = float(high.statistic.sizes(self._tau)[0] / low.statistic.sizes(self._tau)[0])
-            variance = max(variance, float(reaches**2 @ [ratio, 1 / ratio]))
+            # What the clusters add does not scale with a side's size.
+            own = reaches**2 / [one.statistic.design_effect(one.point) for one in (high, low)]
+            variance += max(float(own @ [ratio - 1, 1 / ratio - 1]), 0.0)
         variance -= 2 * self._correlation(low, high, gamma) * float(reaches.prod())
         return least - most - max(variance, 0.0) ** 0.5
 

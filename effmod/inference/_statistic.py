@@ -108,6 +108,8 @@ class CellStatistic(ABC):
     stepped: bool = False
     #: The size of an effect that no finite bound excludes.
     unbounded: float = np.inf
+    #: The degrees of freedom of a statistic of one cell, whose variance is that between clusters.
+    df: float | None = None
 
     @abstractmethod
     def moments(self, tau: float, gamma: float) -> Moments:
@@ -149,8 +151,12 @@ class CellStatistic(ABC):
         return None
 
     def shared_totals(self, tau: float, gamma: float, side: int) -> "sparse.csr_array | None":
-        """Where subgroups can share sets, each one's scaled totals by set. Else they are None."""
+        """Where subgroups can share sets, each one's scaled totals by set or by cluster."""
         return None
+
+    def design_effect(self, tau: float) -> float:
+        """For a statistic of one cell, its variance over what it would be without clusters."""
+        return 1.0
 
     def variance_ratio(self, tau: float) -> float:
         """The variance seen between sets over the one that is used; above 1 if that is short."""
@@ -331,10 +337,10 @@ def score_moments(
     return Moments(value, value - rows[1:3], np.maximum(rows[3:5], np.maximum.reduce(rows[5:])))
 
 
-def scaled_totals(totals: Floats, sizes: Ints, gamma: float, side: int) -> Floats:
-    """Sets' totals as `score_moments` scales them on one side. Their products give covariances."""
+def bias_factors(totals: Floats, sizes: Ints, gamma: float, side: int) -> Floats:
+    """The factor by which `score_moments` scales each set's total on one side."""
     up, down = bias_weights(sizes, gamma)
-    return totals * np.where((totals > 0) == (side == GREATER), up, down)
+    return np.where((totals > 0) == (side == GREATER), up, down)
 
 
 def unskewed(deviates: Floats, skewness: Floats | float) -> Floats:

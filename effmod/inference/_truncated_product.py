@@ -60,9 +60,14 @@ def combined_cells(analysis: Analysis, gammas: list[float], truncation: float) -
         analysis.sets,
         subgroups if subgroups.names else Subgroups.whole(analysis.sets.n_sets),
     )
-    if analysis.measure.of_people:
+    if sets.cluster is not None:
+        raise InputError(
+            "The truncated product needs independent cells, and clusters tie them together. Use "
+            "closed_test, or the test's own p-value."
+        )
+    if analysis.measure.scores_people:
         # Cells are independent only if they share no set, so divided sets are left out.
-        cells, starts = subgroups.cells, sets.offsets[:-1]
+        cells, starts = subgroups.member_cells(sets), sets.offsets[:-1]
         whole = np.minimum.reduceat(cells, starts) == np.maximum.reduceat(cells, starts)
         cells = np.where(whole[sets.owners], cells, subgroups.n_cells)
         each = np.eye(subgroups.n_cells, subgroups.n_cells + 1)

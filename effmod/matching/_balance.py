@@ -9,7 +9,7 @@ import pandas as pd
 from effmod.data._columns import check_aligned, set_codes
 from effmod.data._errors import InputError, counted, some
 from effmod.data._types import Bools, Floats
-from effmod.matching._coded import Coded, as_frame, coded_columns, read_treatment
+from effmod.matching._coded import Coded, as_frame, coded_columns, read_treatment, read_weights
 from effmod.matching._dates import holds_dates, in_days
 
 BALANCE_COLUMNS = [
@@ -22,7 +22,9 @@ BALANCE_COLUMNS = [
 ]
 
 
-def balance_table(X: Any, treatment: Any, matched_set: Any) -> pd.DataFrame:
+def balance_table(
+    X: Any, treatment: Any, matched_set: Any, *, sampling_weight: Any = None
+) -> pd.DataFrame:
     """Means and standardised differences of the covariates, before and after matching.
 
     Both differences are treated minus control, divided by the same standard deviation: the root
@@ -37,6 +39,8 @@ def balance_table(X: Any, treatment: Any, matched_set: Any) -> pd.DataFrame:
         0/1, booleans, yes/no or treated/control.
     matched_set : array-like of shape (n_subjects,)
         Set labels from any matching program; missing for the unmatched.
+    sampling_weight : array-like of shape (n_subjects,), optional
+        It weights all the means and the standard deviation.
 
     Returns
     -------
@@ -60,7 +64,8 @@ def balance_table(X: Any, treatment: Any, matched_set: Any) -> pd.DataFrame:
     frame = as_frame(X)
     treated = read_treatment(X, treatment)
     check_aligned(X=X, treatment=treatment, matched_set=matched_set)
-    weights = _weights(treated, matched_set)
+    weights, sampling = _weights(treated, matched_set), read_weights(X, sampling_weight)
+    sampling = np.ones(len(treated)) if sampling is None else sampling
     dates = [name for name in frame if holds_dates(frame[name])]
     covariates = coded_columns(in_days(frame, dates))
     for covariate in covariates:
@@ -69,7 +74,7 @@ def balance_table(X: Any, treatment: Any, matched_set: Any) -> pd.DataFrame:
     for label, covariate in zip(frame, covariates, strict=True):
         for name, values in _rows(covariate, " (days)" if label in dates else ""):
             names.append(name)
-            rows.append(_compare(values, treated, weights))
+            rows.append(_compare(values, treated, sampling, sampling * weights))
     return pd.DataFrame(rows, index=pd.Index(names, name="covariate"), columns=BALANCE_COLUMNS)
 
 
@@ -99,20 +104,26 @@ def _rows(covariate: Coded, unit: str) -> Iterator[tuple[str, Floats]]:
         yield f"{covariate.name} (missing)", missing.astype(np.float64)
 
 
-def _compare(values: Floats, treated: Bools, weights: Floats) -> list[float]:
+def _mean(x: Floats, weights: Floats) -> float:
+    """Sums are taken in sorted order, so that not even the last bit follows the rows' order."""
+    used = weights > 0
+    return (
+        np.sort((weights * x)[used]).sum() / np.sort(weights[used]).sum() if used.any() else np.nan
+    )
+
+
+def _compare(values: Floats, treated: Bools, sampling: Floats, weights: Floats) -> list[float]:
     known = ~np.isnan(values)
     # Measured from one of its values, a constant column is exactly 0.
     origin = values[known].min()
     before, after, variances = [], [], []
     for group in (known & treated, known & ~treated):
-        x, w = values[group] - origin, weights[group]
-        # Sums are taken in sorted order, so that not even the last bit follows the rows' order.
-        used = w > 0
-        after.append(np.sort((w * x)[used]).sum() / np.sort(w[used]).sum() if w.any() else np.nan)
-        x = np.sort(x)
-        before.append(x.mean() if len(x) else np.nan)
-        if len(x) > 1:
-            variances.append((x - x[0]).var(ddof=1))
+        x, w = values[group] - origin, sampling[group]
+        after.append(_mean(x, weights[group]))
+        before.append(_mean(x, w))
+        if (n := np.count_nonzero(w)) > 1:
+            x = x - x.min()
+            variances.append(_mean((x - _mean(x, w)) ** 2, w) * n / (n - 1))
     spread = np.sqrt(np.mean(variances)) if variances else np.nan
     gaps = np.array([before[0] - before[1], after[0] - after[1]])
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from effmod.data._columns import check_aligned, treatment_flags
 from effmod.data._covariates import Covariate, Factor, as_table, column_names, read_column
+from effmod.data._design import checked_design, design_column
 from effmod.data._errors import InputError, counted
 from effmod.data._types import Bools, Floats, Ints
 
@@ -45,6 +46,14 @@ def as_frame(X: Any) -> pd.DataFrame:
     if not len(X):
         raise InputError(f"X has 0 sample(s) (shape={X.shape}) while a minimum of 1 is required.")
     return X
+
+
+def read_weights(X: Any, sampling_weight: Any) -> Floats | None:
+    if sampling_weight is None:
+        return None
+    check_aligned(X=X, sampling_weight=sampling_weight)
+    weights = design_column("sampling_weight", sampling_weight).ravel()
+    return checked_design("sampling_weight", weights, "subject").astype(float)
 
 
 def read_treatment(X: Any, treatment: Any) -> Bools:

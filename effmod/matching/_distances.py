@@ -49,12 +49,16 @@ def _rank_mahalanobis_points(covariates: list[Coded], treated: Bools) -> Floats:
     return _whiten(design, scatter / np.outer(spread, spread))
 
 
-def propensity_logits(covariates: list[Coded], treated: Bools) -> Floats:
+def propensity_logits(
+    covariates: list[Coded], treated: Bools, weights: Floats | None = None
+) -> Floats:
     """Log odds of treatment. A light ridge penalty keeps them finite under separation."""
     design = _design(covariates, len(treated))
     if design.shape[1] == 0:
         return np.full(len(treated), np.log(treated.sum() / (~treated).sum()))
-    model = LogisticRegression(C=1.0, solver="newton-cholesky", tol=1e-8).fit(design, treated)
+    model = LogisticRegression(C=1.0, solver="newton-cholesky", tol=1e-8).fit(
+        design, treated, weights
+    )
     return model.decision_function(design)
 
 

@@ -19,7 +19,7 @@ from effmod.data._sets import MAX_SET_SIZE
 from effmod.data._types import Floats, Ints
 from effmod.matching._assign import check_size, match_stratum
 from effmod.matching._calipers import Caliper, caliper_columns, read_width
-from effmod.matching._coded import as_frame, coded_columns, read_treatment
+from effmod.matching._coded import as_frame, coded_columns, read_treatment, read_weights
 from effmod.matching._counts import (
     count_unmatched,
     describe_method,
@@ -135,7 +135,7 @@ class OptimalMatcher(BaseEstimator):
         self.distance = distance
         self.n_jobs = n_jobs
 
-    def fit(self, X: Any, treatment: Any) -> Self:
+    def fit(self, X: Any, treatment: Any, *, sampling_weight: Any = None) -> Self:
         """Form the matched sets.
 
         Parameters
@@ -145,6 +145,8 @@ class OptimalMatcher(BaseEstimator):
             and ids. Text, categorical and boolean columns and missing values are allowed.
         treatment : array-like of shape (n_subjects,)
             0/1, booleans, yes/no or treated/control.
+        sampling_weight : array-like of shape (n_subjects,), optional
+            Weights for the propensity score's model.
 
         Returns
         -------
@@ -152,7 +154,7 @@ class OptimalMatcher(BaseEstimator):
         """
         self._check_settings()
         frame = as_frame(X)
-        treated = read_treatment(X, treatment)
+        treated, weights = read_treatment(X, treatment), read_weights(X, sampling_weight)
         named = hasattr(X, "columns") and all(isinstance(name, str) for name in frame.columns)
         validate_data(
             self, frame if named else np.empty((0, frame.shape[1])), skip_check_array=True
@@ -173,7 +175,10 @@ class OptimalMatcher(BaseEstimator):
                 for c in covariates
                 if c.name not in exact or len(c.levels or ()) <= _MODELLED_LEVELS
             ]
-            logits = propensity_logits(modelled, treated)[np.searchsorted(pattern, pattern)]
+            weights = None if weights is None else weights[order]
+            logits = propensity_logits(modelled, treated, weights)[
+                np.searchsorted(pattern, pattern)
+            ]
             if "propensity" in limited:
                 limited |= {c.name for c in modelled}
         bounded, reaches, widths = caliper_columns(
@@ -208,12 +213,12 @@ class OptimalMatcher(BaseEstimator):
         )
         return self
 
-    def fit_predict(self, X: Any, treatment: Any) -> Any:
+    def fit_predict(self, X: Any, treatment: Any, *, sampling_weight: Any = None) -> Any:
         """Form the matched sets and return `labels_`, ready to pass as ``matched_set``.
 
         Parameters
         ----------
-        X, treatment
+        X, treatment, sampling_weight
             As for `fit`.
 
         Returns
@@ -221,7 +226,7 @@ class OptimalMatcher(BaseEstimator):
         Series or ndarray of shape (n_subjects,)
             Each row's set, missing for the unmatched.
         """
-        return self.fit(X, treatment).labels_.copy()
+        return self.fit(X, treatment, sampling_weight=sampling_weight).labels_.copy()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

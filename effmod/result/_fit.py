@@ -18,7 +18,6 @@ from effmod.inference._claims import MAX_STEPPED, SubgroupEffectTest
 from effmod.inference._decision import CriticalTest, Settings, sensitivity_value
 from effmod.inference._estimates import EFFECT_COLUMNS, RATE_COLUMNS, SubgroupEstimate
 from effmod.inference._splits import SplitTest
-from effmod.inference._statistic import GREATER
 from effmod.inference.measures._choice import other_scale
 from effmod.inference.measures._measure import Measure
 
@@ -369,13 +368,13 @@ class Fit:
     def set_scores(self, node: int) -> tuple[Ints, Floats]:
         """The sets that have a part in a node, and what each adds to the overall test."""
         analysis, tau = self.analysis, self.test.tau
-        if not self.measure.of_people:
+        if not self.measure.scores_people:
             sets = analysis.subgroups.rows_in(node - 1) if node else np.arange(self.n_sets)
             return sets, self._set_scores[sets]
         statistic = self.claims.estimate(node - 1 if node else None).statistic
-        totals = statistic.shared_totals(tau if np.isfinite(tau) else 0.0, 1.0, GREATER)
-        assert totals is not None
-        return totals.indices, totals.data
+        members = analysis.subgroups.members_in(node - 1, analysis.sets) if node else slice(None)
+        scores = statistic.set_scores(tau if np.isfinite(tau) else 0.0)
+        return np.unique(analysis.sets.owners[members]), scores
 
     @cached_property
     def _set_scores(self) -> Floats:

@@ -49,6 +49,8 @@ def small_subgroups(analysis: Analysis, informative: Bools) -> list[Note]:
         if analysis.measure.is_ratio:
             why = "No set tells the treated from the controls"
         return [Note(f"{why}, so there is nothing to compare.")]
+    if analysis.measure.scores_people and not analysis.measure.of_people:
+        informative = np.logical_or.reduceat(informative, analysis.sets.offsets[:-1])
     few = (analysis.subgroups.count(informative) < MIN_INFORMATIVE) & (analysis.sizes > 0)
     notes, names = list[Note](), np.array(analysis.subgroups.names, dtype=object)
     if analysis.measure.of_people:
@@ -112,7 +114,7 @@ def _subgroup_notes(analysis: Analysis) -> list[Note]:
     if outside and subgroups.names:
         notes.append(f"No subgroup holds {counted(outside, noun)}.")
     by_cell = not (
-        analysis.measure.additive or analysis.measure.shared_scale or analysis.measure.of_people
+        analysis.measure.additive or analysis.measure.shared_scale or analysis.measure.scores_people
     )
     if by_cell and subgroups.n_cells > max(8, analysis.sets.n_sets / 10):
         notes.append(
@@ -123,7 +125,7 @@ def _subgroup_notes(analysis: Analysis) -> list[Note]:
 
 
 def _tie_notes(analysis: Analysis, test: CriticalTest, has_zeros: bool) -> list[Note]:
-    if analysis.measure.additive or analysis.measure.of_people or not len(analysis.sizes):
+    if analysis.measure.additive or analysis.measure.scores_people or not len(analysis.sizes):
         return []
     notes, (_, around) = [], analysis.minimum(float(analysis.settings.gamma))
     # An interval that ends at the step, or a fixed τ, hides what lies beyond.

@@ -20,7 +20,7 @@ def people(seed, size, n_sets=150):
 
 
 def deviates_of(codes, slopes, u, treated, sets):
-    return cut_tester(u, slopes, sets, skewed=False)(2 * codes + treated, LEFTS)
+    return cut_tester(u, slopes, treated, sets, None, skewed=False)[0](2 * codes + treated, LEFTS)
 
 
 @given(st.integers(0, 999), st.integers(2, 4))

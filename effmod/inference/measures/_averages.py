@@ -1,5 +1,6 @@
 """The average effect on the treated, the ratio of means, and the odds ratio."""
 
+from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -106,6 +107,17 @@ def _ratio_of_people(measure: Measure, adjusted: bool) -> Measure:
     return people_measure(measure, log_linear, how, link="log", informative=with_events)
 
 
+def per_exposure(measure: Measure) -> Measure:
+    """The ratio's words where outcomes are counted over a time at risk."""
+    return replace(
+        measure,
+        name="rate ratio",
+        heading="Rate ratio",
+        about="ratios of rates per unit of exposure, treated over control; 1 is no effect",
+        rate_weights=None,
+    )
+
+
 def _of_events(sets: MatchedSets) -> dict[str, Any]:
     rates = _BY_TREATED if has_binary_outcomes(as_events(sets)) else None
     return {"prepare": as_events, "rate_weights": rates, "score_axis": None}
@@ -139,7 +151,7 @@ def odds_ratio(sets: MatchedSets) -> Measure:
     return couples_measure(
         "odds_ratio",
         _events_first,
-        _conditional_odds_ratio,
+        for_people=_logistic_odds_ratio,
         exact_up_to=np.inf,
         name="odds ratio",
         heading="Odds ratio",
@@ -149,14 +161,14 @@ def odds_ratio(sets: MatchedSets) -> Measure:
     )
 
 
-def _conditional_odds_ratio(measure: Measure) -> Measure:
+def _logistic_odds_ratio(measure: Measure, adjusted: bool) -> Measure:
     return people_measure(
         measure,
         logistic,
-        _regression("logistic", True),
+        _regression("logistic", adjusted),
         link="logit",
         informative=with_events,
-        about="odds ratios given the covariates, treated over control; 1 is no effect",
+        about=f"odds ratios{' given the covariates' * adjusted}, treated over control; 1 is no effect",
     )
 
 

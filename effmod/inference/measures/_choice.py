@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from numbers import Real
@@ -13,9 +14,11 @@ from effmod.data._errors import InputError, check_choice
 from effmod.data._sets import MAX_OUTCOME, MatchedSets
 from effmod.data._types import Floats
 from effmod.inference.measures import EFFECTS, REGISTRY, SCORES
+from effmod.inference.measures._averages import per_exposure
 from effmod.inference.measures._events import looks_binary
 from effmod.inference.measures._m_scores import default_huber
 from effmod.inference.measures._measure import Measure
+from effmod.inference.measures._people import shared_measure
 
 # A shift has no meaning once this share of the distances within sets are 0, as with many zeros, or
 # this share are any one value. Fewer ties than _FEWEST_TIES are no pile, however small the study.
@@ -97,7 +100,7 @@ def _choose(
     """
     people = inexact and sets.rows is not None
     people &= subgroups_of == "people" or (subgroups_of == "auto" and adjusted)
-    published &= not people
+    published &= not (people or sets.design)
     if of_whole is not None and (named is not None or shift or sets.events is not None):
         return of_whole
     if named is not None:
@@ -106,6 +109,8 @@ def _choose(
         measure = _shift(sets, published)
     elif sets.events is not None:
         measure = MEASURES["hazard_ratio"](sets)
+    elif sets.exposure is not None:
+        measure = MEASURES["ratio"](sets)
     else:
         if looks_binary(sets):
             averaged = adjusted or not published
@@ -121,12 +126,30 @@ def _choose(
     squared = measure.effect != "shift" or not published
     if squared and 0 < np.abs(sets.values).max() < 1 / MAX_OUTCOME:
         raise InputError(f"Outcomes are below {1 / MAX_OUTCOME:g} in size. Use a smaller unit.")
-    return _for_people(measure, adjusted) if people else measure
+    return _scoring_people(measure, sets, people, adjusted) if people or sets.design else measure
 
 
-def _for_people(measure: Measure, adjusted: bool) -> Measure:
-    assert measure.for_people is not None
-    return measure.for_people(measure, adjusted)
+def _scoring_people(measure: Measure, sets: MatchedSets, people: bool, adjusted: bool) -> Measure:
+    """The measure with a score for each person, for subgroups of `people` or for a design."""
+    if (regression := measure.for_people) is None:
+        raise InputError(
+            f"Named scores take no {' or '.join(sets.design)}: they treat all sets alike, and as "
+            "independent. Leave out scores; a shift then has Huber's."
+        )
+    if sets.exposure is not None and measure.effect != "ratio":
+        raise InputError(
+            f"exposure is the denominator of a rate, which effect={measure.effect!r} has no use "
+            "for. Give counts as the outcome, with effect='ratio' and no event."
+        )
+    # A score within sets cannot be parted between clusters, nor weighted by person.
+    alike = sets.exposure is None and not any(
+        map(sets.vary_within, (sets.cluster, sets.sampling_weight))
+    )
+    if alike and not (people and (adjusted or measure.adjustable)):
+        measure = shared_measure(measure)
+    else:
+        measure = regression(measure, adjusted)
+    return replace(measure if sets.exposure is None else per_exposure(measure), of_people=people)
 
 
 def _shift(sets: MatchedSets, published: bool) -> Measure:
@@ -147,7 +170,13 @@ def other_scale(measure: Measure, sets: MatchedSets) -> Measure | None:
         other = MEASURES["difference"](sets)
     else:
         return None
-    return _for_people(other, sets.expected is not None) if measure.of_people else other
+    if not measure.scores_people:
+        return other
+    adjusted = sets.expected is not None or sets.baseline is not None
+    if measure.is_regression:
+        assert other.for_people is not None
+        return replace(other.for_people(other, adjusted), of_people=measure.of_people)
+    return _scoring_people(other, sets, measure.of_people, adjusted)
 
 
 def heavily_tied(sets: MatchedSets) -> bool:

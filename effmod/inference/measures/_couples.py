@@ -13,44 +13,23 @@ import numpy as np
 
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools, Floats, Ints
-from effmod.inference.measures._equation import Terms, equation_measure, shared_by_members
+from effmod.inference.measures._equation import Terms, equation_measure
 from effmod.inference.measures._measure import Measure
-from effmod.inference.measures._people import people_measure, with_events
 
 #: Each member's place in time, and whether it ended in the event.
 Failures: TypeAlias = Callable[[MatchedSets], tuple[Ints, Bools]]
 
 
-def couples_measure(
-    effect: str, failures: Failures, regression: Callable[[Measure], Measure], **described: Any
-) -> Measure:
-    """`regression` gives the measure for people who have a baseline."""
+def couples_measure(effect: str, failures: Failures, **described: Any) -> Measure:
     terms = partial(_terms, failures)
     return equation_measure(
         effect,
         terms,
         is_ratio=True,
         adjustable=False,
-        for_people=partial(_of_people, terms, regression),
         differences=partial(_differences, terms),
         informative=partial(_informative, terms),
         **described,
-    )
-
-
-def _of_people(
-    terms: Terms, regression: Callable[[Measure], Measure], measure: Measure, adjusted: bool
-) -> Measure:
-    if adjusted:
-        return regression(measure)
-    return people_measure(
-        measure,
-        partial(shared_by_members, terms, True),
-        f"an equal share of their set's residual from the {measure.name} within sets",
-        informative=with_events,
-        cautions=measure.cautions,
-        weights_treated=False,
-        scores_name="each person's share of their set's residual from the common effect",
     )
 
 

@@ -62,6 +62,7 @@ def equation_measure(
         statistic=statistic,
         axis=partial(_axis, terms, is_ratio),
         linearised=partial(_linearised, terms, is_ratio),
+        set_model=partial(_shared_by_members, terms, is_ratio, unit, bool(exact_up_to)),
         is_ratio=is_ratio,
         sharp_null=False,
         additive=True,
@@ -110,17 +111,42 @@ def _linearised(terms: Terms, is_ratio: bool, sets: MatchedSets) -> Linearised:
     return tau, scores, _slopes(a, b, tau, is_ratio)
 
 
-def shared_by_members(terms: Terms, is_ratio: bool, sets: MatchedSets, members: Ints) -> Scorer:
+def _shared_by_members(
+    terms: Terms, is_ratio: bool, unit: float | None, exact: bool, sets: MatchedSets, members: Ints
+) -> Scorer:
     """The working model in which each member takes an equal share of its set's residual."""
-    owners, sizes = sets.owners[members], sets.sizes
-    a, b, implied = terms(sets)
-    least = float(implied @ (np.bincount(owners, minlength=sets.n_sets) / sizes) ** 2)
-    a, b, zeros = (a / sizes)[owners], (b / sizes)[owners], np.zeros(len(members))
+    owners, sizes, (a, b, implied) = sets.owners[members], sets.sizes, terms(sets)
+    shares = (
+        1 / sizes[owners] * (1.0 if sets.sampling_weight is None else sets.sampling_weight[members])
+    )
+    squares = np.bincount(owners, shares, sets.n_sets) ** 2
+    implied = np.bincount(sizes - 2, implied * squares).astype(float)
+    within = np.zeros(2) if sets.all_pairs or exact else _spread_within(sets) @ squares
+    a, b, zeros = a[owners] * shares, b[owners] * shares, np.zeros(len(members))
 
     def scores(tau: float) -> Scores:
+        least = float(np.sum(implied * _least_variance(unit, np.arange(len(implied)) + 2, tau)))
+        least = max(least, float(within @ _less_spread(tau, is_ratio)))
         return _residuals(a, b, tau, is_ratio), _slopes(a, b, tau, is_ratio), zeros, least
 
     return scores
+
+
+def _least_variance(unit: float | None, sizes: Ints, tau: float) -> Floats | float:
+    """An integer variable whose mean has the fractional part f has variance f(1 - f) or more.
+
+    Without this floor, a subgroup with no events would have the interval [0, 0].
+    """
+    if not unit:
+        return float(unit is None)
+    step = unit / (sizes - 1)
+    fraction = tau / step % 1.0
+    return step * step * fraction * (1 - fraction)
+
+
+def _less_spread(tau: float, is_ratio: bool) -> tuple[float, float]:
+    """A ratio may act on how often or on how much; take the one that implies less spread."""
+    return (math.exp(min(tau, 0.0)), math.exp(min(-tau, 0.0))) if is_ratio else (1.0, 1.0)
 
 
 def _axis(terms: Terms, is_ratio: bool, sets: MatchedSets) -> Axis:
@@ -240,10 +266,9 @@ class EquationStatistic(CellStatistic):
     def moments(self, tau: float, gamma: float) -> Moments:
         theta = float(np.exp(tau)) if self._is_ratio else tau
         sums, floors = self._by_sign(theta), np.zeros((2, len(self._sizes)))
-        floors[0] = self._implied * self._least_variance(tau)
+        floors[0] = self._implied * _least_variance(self._unit, self._sizes, tau)
         if self._within is not None:
-            # A ratio may act on how often or on how much; take the one that implies less spread.
-            less = (min(theta, 1.0), min(1 / theta, 1.0)) if self._is_ratio else (1, 1)
+            less = _less_spread(tau, self._is_ratio)
             floors[1] = sums[1].sum(axis=0) / (self._sizes - 1) + less @ self._within
         moments = score_moments(sums, floors, self._sizes, self._firsts, gamma, self._is_implied)
         if len(self._firsts) == 1 or not self._compared:
@@ -251,17 +276,6 @@ class EquationStatistic(CellStatistic):
         sizes, total = self.sizes(tau), np.add.reduce(moments.variance, axis=1, keepdims=True)
         variance = with_pooled_spread(moments.variance, sizes, total, np.add.reduce(sizes))
         return Moments(moments.value, moments.mean, variance)
-
-    def _least_variance(self, tau: float) -> Floats | float:
-        """An integer variable whose mean has the fractional part f has variance f(1 - f) or more.
-
-        Without this floor, a subgroup with no events would have the interval [0, 0].
-        """
-        if not self._unit:
-            return float(self._unit is None)
-        step = self._unit / (self._sizes - 1)
-        fraction = tau / step % 1.0
-        return step * step * fraction * (1 - fraction)
 
     def sizes(self, tau: float) -> Floats:
         return _slopes(self._a, self._b, tau, self._is_ratio)

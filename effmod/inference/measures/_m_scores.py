@@ -19,7 +19,7 @@ from effmod.inference._statistic import (
     pair_moments,
     set_bounds,
 )
-from effmod.inference.measures._measure import Linearised, Measure
+from effmod.inference.measures._measure import Linearised, Measure, Scorer
 from effmod.inference.measures._models import huber_linear
 from effmod.inference.measures._people import people_measure
 
@@ -77,6 +77,7 @@ def default_huber(sets: MatchedSets) -> Measure:
         statistic=partial(MStatistic, psi=_HUBER, empirical=True),
         linearised=huber_scores,
         for_people=_shift_of_people,
+        set_model=_shared_by_members,
         arguments={"effect": "'shift'"},
         method=named.method.removesuffix(".") + between,
     )
@@ -91,6 +92,23 @@ def _shift_of_people(measure: Measure, adjusted: bool) -> Measure:
         scores="huber",
         scores_name="Huber M-scores of each person's residual",
     )
+
+
+def _shared_by_members(sets: MatchedSets, members: Ints) -> Scorer:
+    """The working model in which each member of whole sets takes a share of Huber's score."""
+    firsts = np.flatnonzero(np.diff(sets.owners[members], prepend=-1))
+    own = sets.take(sets.owners[members[firsts]])
+    statistic = MStatistic(own, Subgroups.whole(own.n_sets), axis := Axis.of(own), _HUBER)
+    # The score that is added up is the lone member's, which is (n - 1)/n of the set's.
+    shares = ((own.sizes - 1) / own.sizes**2)[own.owners]
+    shares *= 1.0 if own.sampling_weight is None else own.sampling_weight
+
+    def u(tau: float) -> Floats:
+        return shares * statistic.set_scores(tau).take(own.owners)
+
+    fall = float((u(axis.centre - axis.stride) - u(axis.centre + axis.stride)).sum())
+    slopes, zeros = shares * fall / (2 * axis.stride * shares.sum()), np.zeros(len(members))
+    return lambda tau: (u(tau), slopes, zeros, 0.0)
 
 
 def group_huber(sets: MatchedSets) -> Measure:

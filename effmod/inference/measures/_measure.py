@@ -78,8 +78,14 @@ class Measure:
 
     #: Given whether there is a baseline, the same measure for subgroups of people, if it has one.
     for_people: "Callable[[Measure, bool], Measure] | None" = None
-    #: In that measure, what gives each person a score.
+    #: What gives each member a share of their set's score, if the measure can do that.
+    set_model: WorkingModel | None = None
+    #: What gives each person a score. Subgroups of people need one, and so does any `design`.
     model: WorkingModel | None = None
+    #: Whether that is a regression, with the baseline as an offset; and whether subgroups are of
+    #: people.
+    is_regression: bool = False
+    of_people: bool = False
     link: Link = "identity"
 
     is_ratio: bool = False
@@ -123,7 +129,7 @@ class Measure:
         return self.under_no_effect or self
 
     @property
-    def of_people(self) -> bool:
+    def scores_people(self) -> bool:
         return self.model is not None
 
     def pooled(

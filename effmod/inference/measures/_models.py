@@ -126,6 +126,7 @@ def _means(sets: MatchedSets, highest: float) -> Floats:
     if sets.expected is None:
         return np.full(len(sets.values), 0.5)
     means, average = sets.expected, float(sets.values.mean())
+    average /= 1.0 if sets.exposure is None else float(sets.exposure.mean())
     if means.min() <= 0:
         means = means.clip(min=_EDGE * average or _EDGE)
     if means.max() >= highest:
@@ -134,11 +135,13 @@ def _means(sets: MatchedSets, highest: float) -> Floats:
 
 
 def log_linear(sets: MatchedSets, members: Ints) -> Scorer:
-    """The log link, with the variance function of counts."""
+    """The log link, with the variance function of counts. With exposure, the baseline is a rate."""
     y, z, w = sets.values[members], sets.treated[members], sets.weights[members]
-    if not y.any():
+    if not w @ y:
         return no_scores(len(y))
     untreated, total, has_zeros = _means(sets, np.inf)[members], float(w @ y), not y.all()
+    if sets.exposure is not None:
+        untreated = untreated * (sets.exposure[members] / sets.exposure.max())
 
     def scores(tau: float) -> Scores:
         mu = untreated * np.where(z, math.exp(tau), 1.0)
@@ -147,14 +150,14 @@ def log_linear(sets: MatchedSets, members: Ints) -> Scorer:
         residuals[np.abs(residuals) <= _ROUNDING * y] = 0.0
         u, slopes, pooled, least = _scores(z, w, residuals, mu)
         # A ratio acts on how often, if there are zeros; else on how much, and so on the spread too.
-        return u, slopes, pooled if has_zeros else np.where(z, u, -u) / w, least
+        return u, slopes, pooled if has_zeros else np.where(z, u, -u) / (w + (w == 0)), least
 
     return scores
 
 
 def logistic(sets: MatchedSets, members: Ints) -> Scorer:
     y, z, w = sets.values[members] == 1, sets.treated[members], sets.weights[members]
-    if y.all() or not y.any():
+    if not (w @ y and w @ ~y):
         return no_scores(len(y))
     risks = _means(sets, 1.0)[members]
     untreated = risks / (1 - risks)
@@ -180,7 +183,7 @@ def cox(sets: MatchedSets, members: Ints) -> Scorer:
     residual, w ∫ (z - π(t)) dM(t) for the martingale residual M."""
     assert sets.events is not None
     events, z, w = sets.events[members], sets.treated[members], sets.weights[members]
-    if not events.any():
+    if not (events := events & (w > 0)).any():
         return no_scores(len(z))
     hazards = _means(sets, np.inf)[members]
     risk_sets = RiskSets(sets.values[members], events)

@@ -1,8 +1,8 @@
-"""Subgroups of people: from a score for each person to each subgroup's bound, and covariances."""
+"""From a score for each person to each subgroup's bound, and covariances."""
 
 from dataclasses import replace
 from functools import lru_cache, partial
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,12 @@ from scipy import sparse
 from effmod.data._sets import MatchedSets
 from effmod.data._subgroups import Subgroups
 from effmod.data._types import Bools, Floats, Ints
+from effmod.inference._clusters import cluster_totals, t_inflation
 from effmod.inference._statistic import (
-    GREATER,
     Axis,
     CellStatistic,
     Moments,
-    scaled_totals,
+    bias_factors,
     score_moments,
     with_pooled_spread,
 )
@@ -31,17 +31,18 @@ _KEPT = 512
 
 
 def people_measure(measure: Measure, model: WorkingModel, how: str, **changes: Any) -> Measure:
-    """A measure for subgroups of people. `how` describes their scores in the methods paragraph."""
+    """A measure with a score for each person. `how` describes it in the methods paragraph."""
     statistic = partial(PersonStatistic, model=model, is_ratio=measure.is_ratio)
     method = (
-        f"Subgroups were of people, and each person's score was {how}. Controls shared the weight "
+        f"Each person's score was {how}. Controls shared the weight "
         "of their set's treated. Scores were added within sets and weighted for hidden bias as by "
         "Fogarty [@weak_null]; variances and covariances were those between sets, with floors for "
-        "rare outcomes. Applying this to subgroups of people is effmod's own extension."
+        "rare outcomes. Applying this to subgroups is effmod's own extension."
     )
     defaults: dict[str, Any] = {
         "scores": "residual",
         "model": model,
+        "is_regression": True,
         "statistic": statistic,
         "axis": partial(_axis, measure.is_ratio),
         "informative": _everyone,
@@ -63,6 +64,26 @@ def people_measure(measure: Measure, model: WorkingModel, how: str, **changes: A
     return replace(uncompared, statistic=compared, under_no_effect=uncompared)
 
 
+def shared_measure(measure: Measure) -> Measure:
+    """The measure as it is defined within sets, with each member given a share of the score."""
+    assert measure.set_model is not None
+    kept = ("scores", "scores_name", "cautions", "adjustable", "weights_treated", "score_axis")
+    return people_measure(
+        measure,
+        measure.set_model,
+        f"an equal share of their set's residual from the {measure.name} within sets",
+        is_regression=False,
+        informative=partial(_in_informative_sets, measure),
+        **{name: getattr(measure, name) for name in kept},
+    )
+
+
+def _in_informative_sets(
+    measure: Measure, sets: MatchedSets, tau: float, tolerance: float
+) -> Bools:
+    return measure.informative(sets, tau, tolerance)[sets.owners]
+
+
 def _everyone(sets: MatchedSets, tau: float, tolerance: float) -> Bools:
     return np.full(len(sets.values), bool(np.ptp(sets.values)))
 
@@ -80,12 +101,15 @@ def with_events(sets: MatchedSets, tau: float, tolerance: float) -> Bools:
 def _axis(is_ratio: bool, sets: MatchedSets) -> Axis:
     if is_ratio:
         return Axis(0.0, 2 / sets.n_sets**0.5, -RATIO_REACH, RATIO_REACH, 1e-11)
-    return Axis.of(replace(sets, values=residual_outcomes(sets)), reach=1e3)
+    adjusted = (
+        sets.adjusted() if sets.expected is None else replace(sets, values=residual_outcomes(sets))
+    )
+    return Axis.of(adjusted, reach=1e3)
 
 
 def scorer_of(model: WorkingModel, sets: MatchedSets, members: Ints) -> Scorer:
-    treated = sets.treated[members]
-    return model(sets, members) if treated.any() and not treated.all() else no_scores(len(members))
+    arms = np.bincount(sets.treated[members], sets.weights[members], 2)
+    return model(sets, members) if arms.all() else no_scores(len(members))
 
 
 def common_effect(scorer: Scorer, axis: Axis, is_ratio: bool) -> float:
@@ -112,6 +136,10 @@ class PersonStatistic(CellStatistic):
     members outside the subgroup, (t / (n - 1))² (n Σc² - (Σc)²) for a set of n with t treated.
     `compared` subgroups are also held to the spread of everyone.
 
+    With clusters, each member's score is scaled as their set's total is, and then added by cluster;
+    see `cluster_totals`. That variance is raised so that the deviate has the tail of Student's t,
+    and the one by sets is its floor.
+
     References
     ----------
     Fogarty, "Testing weak nulls in matched observational studies".
@@ -129,15 +157,17 @@ class PersonStatistic(CellStatistic):
     ) -> None:
         everyone = np.arange(len(sets.values))
         members: list[Ints] = [everyone]
-        if subgroups.owners is not None:
-            members = [subgroups.rows_in(row) for row in range(len(subgroups.names))]
+        if subgroups.owners is not None or subgroups.n_cells > 1 or len(subgroups.names) != 1:
+            members = [subgroups.members_in(row, sets) for row in range(len(subgroups.names))]
         self._n_cells, self._compared = len(members), compared and len(members) > 1
         self._set_sizes, self._is_ratio = sets.sizes, is_ratio
         self._permuted = (sets.n_treated / (self._set_sizes - 1)) ** 2
         self._scorers, self._starts, self._sets, self._groups = [], [], [], []
-        sizes = []
-        for own in members + [everyone] * self._compared:
-            self._scorers.append(scorer_of(model, sets, own))
+        sizes, scored = [], members + [everyone] * self._compared
+        weights = sets.sampling_weight
+        self._sampling = None if weights is None else [weights[own] for own in scored]
+        for own in scored:
+            self._scorers.append(lru_cache(2)(scorer_of(model, sets, own)))
             self._starts.append(starts := np.flatnonzero(np.diff(sets.owners[own], prepend=-1)))
             self._sets.append(found := sets.owners[own[starts]])
             groups, distinct = pd.factorize(self._set_sizes[found], sort=True)
@@ -152,6 +182,14 @@ class PersonStatistic(CellStatistic):
             if np.isfinite(self._estimate):
                 stride = axis.stride * (sets.n_sets / len(self._sets[0])) ** 0.5
                 self.axis = replace(axis, centre=self._estimate, stride=stride)
+        self._clusters, self._width = [], sets.n_sets
+        if sets.cluster is not None:
+            self._width = int(sets.cluster.max()) + 1
+            for own, scorer in zip(members, self._scorers, strict=False):
+                slopes = scorer(self.axis.centre)[1] if is_ratio else sets.weights[own]
+                self._clusters.append(cluster_totals(sets.cluster[own], sets.treated[own], slopes))
+            self.df = self._clusters[0][2] if len(members) == 1 else None
+            self._between = lru_cache(_KEPT)(self._between_clusters)
 
     def _by_set(self, cell: int, values: Floats) -> Floats:
         return np.add.reduceat(values, self._starts[cell]) if len(values) else values
@@ -166,6 +204,8 @@ class PersonStatistic(CellStatistic):
             signed, count = groups + (last - first) * (totals > 0), last - first
             for power, terms in enumerate((totals, totals * totals)):
                 sums[power, :, first:last] = np.bincount(signed, terms, 2 * count).reshape(2, -1)
+            if self._sampling is not None:
+                pooled = pooled * self._sampling[cell]
             spread = self._set_sizes[found] * self._by_set(cell, pooled * pooled)
             spread -= self._by_set(cell, pooled) ** 2
             floors[1, first:last] = np.bincount(groups, self._permuted[found] * spread, count)
@@ -176,6 +216,38 @@ class PersonStatistic(CellStatistic):
         return min(max(tau, -RATIO_REACH), RATIO_REACH) if self._is_ratio else tau
 
     def moments(self, tau: float, gamma: float) -> Moments:
+        value, mean, variance = by_sets = self._moments_by_sets(tau, gamma)
+        if not self._clusters:
+            return by_sets
+        between = self._between(self._within_reach(tau), gamma)
+        df = np.array([df for *_, df in self._clusters])
+        between = between * t_inflation(value - mean, between, df.clip(min=1.0))
+        # With an arm in one cluster nothing is known, and a subgroup takes no part.
+        return Moments(value, mean, np.maximum(variance, between) * (df > 0))
+
+    def _cluster_totals(self, cell: int, tau: float, gamma: float, side: int) -> Floats:
+        u = self._scorers[cell](tau)[0]
+        if gamma > 1:
+            sizes, counts = (
+                self._set_sizes[self._sets[cell]],
+                np.diff(self._starts[cell], append=len(u)),
+            )
+            u = u * bias_factors(self._by_set(cell, u), sizes, gamma, side).repeat(counts)
+        return self._clusters[cell][1](u)
+
+    def _between_clusters(self, tau: float, gamma: float) -> Floats:
+        squares = np.empty((2, self._n_cells))
+        for cell, side in product(range(self._n_cells), range(1 + (gamma > 1))):
+            totals = self._cluster_totals(cell, tau, gamma, side)
+            squares[side:, cell] = totals @ totals
+        return squares
+
+    def design_effect(self, tau: float) -> float:
+        if not self._clusters or not (by_sets := self._moments_by_sets(tau, 1.0).variance[0, 0]):
+            return 1.0
+        return max(float(self._between(self._within_reach(tau), 1.0)[0, 0] / by_sets), 1.0)
+
+    def _moments_by_sets(self, tau: float, gamma: float) -> Moments:
         sums, floors, slopes = self._sums(self._within_reach(tau))
         moments = score_moments(sums, floors, self._sizes, self._bounds[:-1], gamma)
         if not self._compared:
@@ -186,11 +258,20 @@ class PersonStatistic(CellStatistic):
 
     def shared_totals(self, tau: float, gamma: float, side: int) -> sparse.csr_array:
         cells, tau = range(self._n_cells), self._within_reach(tau)
-        totals = np.concatenate([[], *(self._by_set(k, self._scorers[k](tau)[0]) for k in cells)])
-        found = np.concatenate([np.zeros(0, int), *self._sets[: self._n_cells]])
-        scaled = scaled_totals(totals, self._set_sizes[found], gamma, side)
-        starts = np.cumsum([0, *(len(self._sets[k]) for k in cells)])
-        return sparse.csr_array((scaled, found, starts), (self._n_cells, len(self._set_sizes)))
+        units = [found for found, *_ in self._clusters] or self._sets[: self._n_cells]
+        found = np.concatenate([np.zeros(0, int), *units])
+        if self._clusters:
+            value, mean, _ = self._moments_by_sets(tau, gamma)
+            parts = []
+            for k, (*_, df) in zip(cells, self._clusters, strict=True):
+                own, excess = self._cluster_totals(k, tau, gamma, side), (value - mean)[side, k]
+                parts.append(own * (t_inflation(excess, own @ own, df) ** 0.5 if df else 0.0))
+            totals = np.concatenate(parts)
+        else:
+            totals = self.set_scores(tau)
+            totals *= bias_factors(totals, self._set_sizes[found], gamma, side)
+        starts = np.cumsum([0, *map(len, units)])
+        return sparse.csr_array((totals, found, starts), (self._n_cells, self._width))
 
     def sizes(self, tau: float) -> Floats:
         return self._sums(self._within_reach(tau))[2][: self._n_cells]
@@ -205,4 +286,5 @@ class PersonStatistic(CellStatistic):
 
     def set_scores(self, tau: float) -> Floats:
         """Each subgroup's sets in turn."""
-        return self.shared_totals(tau, 1.0, GREATER).data
+        cells, tau = range(self._n_cells), self._within_reach(tau)
+        return np.concatenate([[], *(self._by_set(k, self._scorers[k](tau)[0]) for k in cells)])

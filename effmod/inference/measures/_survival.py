@@ -32,7 +32,7 @@ def hazard_ratio(sets: MatchedSets) -> Measure:
     return couples_measure(
         "hazard_ratio",
         _failures,
-        _conditional_hazard_ratio,
+        for_people=_cox_hazard_ratio,
         exact_up_to=2,
         censored=True,
         cautions=_tied_times,
@@ -47,15 +47,15 @@ def hazard_ratio(sets: MatchedSets) -> Measure:
     )
 
 
-def _conditional_hazard_ratio(measure: Measure) -> Measure:
+def _cox_hazard_ratio(measure: Measure, adjusted: bool) -> Measure:
     return people_measure(
         measure,
         cox,
         "the score residual of a weighted Cox regression on the treatment within the subgroup, "
-        "with the baseline as an offset and Efron's treatment of ties",
+        f"with {'the baseline as an offset and ' * adjusted}Efron's treatment of ties",
         link="hazard",
         informative=with_events,
-        about="hazard ratios given the covariates, treated over control; 1 is no effect",
+        about=f"hazard ratios{' given the covariates' * adjusted}, treated over control; 1 is no effect",
     )
 
 

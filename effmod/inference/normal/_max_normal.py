@@ -30,6 +30,7 @@ class MaxNormal:
 
     def __init__(self, tail: Tail, scales: Floats) -> None:
         self._tail, self._scales = tail, scales
+        self.largest_scale = float(scales.max(initial=0.0))
 
     def sf(self, c: float) -> float:
         """P(max > c), between the single-test and Bonferroni values."""

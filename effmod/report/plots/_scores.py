@@ -70,7 +70,7 @@ def draw_scores(canvas: Canvas, fit: Fit) -> "Axes":
     else:
         for y, group in drawn:
             _box(ax, y, group)
-        values = np.concatenate(groups) if fit.measure.of_people else fit.set_scores(0)[1]
+        values = np.concatenate(groups) if fit.measure.scores_people else fit.set_scores(0)[1]
         ax.set_xlim(padded([0, values.min(initial=0), values.max(initial=0)]))
         ax.set_xlabel(_score_label(fit, label), size=SIZE, usetex=False)
     ax.axvline(0, color=GREY, linestyle="--", linewidth=0.9, zorder=1.5)

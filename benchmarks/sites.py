@@ -1,0 +1,197 @@
+"""Sites, sampling weights and Project STAR: false findings, coverage and power.
+
+In `sites` the effect is the same for everyone on average, but varies between sites or comes with
+a site's own level. X has two covariates of the person and two of the site. `bias` has a row per
+pair, and the worst hidden bias for the contrast across a covariate of either kind.
+"""
+
+import warnings
+from functools import cache
+from itertools import product
+from zlib import crc32
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy.special import expit
+
+from benchmarks._cohorts import censored
+from benchmarks._common import arguments, shared_baselines, show
+from effmod import (
+    CrossFitDiscovery,
+    EffmodWarning,
+    InputError,
+    OptimalMatcher,
+    SubgroupDiscovery,
+    SubmaxTest,
+    SubmaxTree,
+    predict_baseline,
+)
+from tests.studies import STUDIES
+
+ALL = ("planned", "discovery", "cross-fit", "tree")
+#: The standard deviation of a site's own term, beside noise of 1: a correlation of 0.05.
+SPREAD = (0.05 / 0.95) ** 0.5
+
+
+def site_people(rng, n_sites, n, whole, unequal=True):
+    """X, the treatment, each person's site, and pairs: within sites unless `whole` ones are treated."""
+    shares = rng.lognormal(0, 0.6 * unequal, n_sites)
+    site = np.repeat(np.arange(n_sites), 2 * np.ceil(shares / shares.sum() * n / 2).astype(int))
+    X = pd.DataFrame({"age": rng.normal(size=len(site)), "male": rng.integers(2, size=len(site))})
+    X["urban"], X["beds"] = (rng.permutation(n_sites) % 2)[site], rng.normal(size=n_sites)[site]
+    if whole:
+        z = (rng.permutation(n_sites) % 2)[site]
+        return X, z, site, OptimalMatcher().fit_predict(X, z)
+    z = 1 * (rng.random(len(site)) < expit(0.4 * X["age"].to_numpy() - 0.3))
+    return X, z, site, OptimalMatcher(exact="site").fit_predict(X.assign(site=site), z)
+
+
+def site_outcomes(rng, X, z, site, whole, outcome, gap=0.0):
+    """The outcome, any events, and the true overall effect."""
+    n, (level, own) = len(z), rng.normal(0, SPREAD, (2, site.max() + 1))[:, site]
+    risk, own = 0.5 * X["age"].to_numpy() + 0.2 * X["urban"].to_numpy(), 2 * own * (not whole)
+    if outcome == "continuous":
+        return risk + level + z * (0.3 + own + gap * X["male"]) + rng.normal(size=n), {}, 0.3
+    if outcome == "binary":
+        chance = 0.15 + 0.4 * expit(2 * risk) + 0.45 * level + z * (0.1 + 0.2 * own)
+        return 1 * (rng.random(n) < chance), {}, 0.1
+    # With sites' own hazards the ratio over all sites has no closed form, unless it is 1.
+    time = rng.exponential(np.exp(-risk - 1.2 * level - (z - 0.5) * own))
+    return *censored(time, rng.uniform(0.5, 3, n)), 1.0
+
+
+def verdicts(X, y, people, estimators, seed, truth=None, planned=None, **settings):
+    """Each estimator's verdict and, given the `truth`, whether the intervals cover it."""
+    test, found = SubmaxTest(calibration="profile", **settings), {}
+    models = {
+        "discovery": SubgroupDiscovery(test=SubmaxTest(**settings), random_state=seed),
+        "cross-fit": CrossFitDiscovery(test=test, random_state=seed),
+        "tree": SubmaxTree(**settings),
+    }
+    with shared_baselines():
+        for name in (name for name in estimators if name in models):
+            try:
+                found[name] = models[name].fit(X, y, **people).reject_
+            except InputError:
+                found[f"{name} refused"] = True
+    if "planned" in estimators and planned:
+        columns = pd.get_dummies(X[planned].astype(str))
+        if "treatment" in people:
+            given = {key: value for key, value in people.items() if key != "sampling_weight"}
+            people = people | {"baseline": predict_baseline(X, y, **given)}
+        found["planned"] = test.fit(columns, y, **people).reject_
+        for name, row in (
+            ("all", test.overall_effect()),
+            *test.subgroup_table().iloc[1::2].iterrows(),
+        ):
+            if truth is not None:
+                found[f"covers {name}"] = row["ci_low"] <= truth <= row["ci_high"]
+    return found
+
+
+def sites(rng, estimators, n_sites, whole, outcome):
+    X, z, site, sets = site_people(rng, n_sites, max(1000, 6 * n_sites), whole)
+    y, event, truth = site_outcomes(rng, X, z, site, whole, outcome)
+    people = {"treatment": z, "matched_set": sets, "cluster": site, **event}
+    return verdicts(X, y, people, estimators, int(rng.integers(2**31)), truth, ["male", "urban"])
+
+
+def bias(rng, estimators, n_sites, across, gamma, n=900):
+    """Pairs within sites. Of two members, the bias treats the one who widens the contrast."""
+    shares = rng.lognormal(0, 0.6, n_sites)
+    site = np.repeat(np.arange(n_sites), np.ceil(shares / shares.sum() * n).astype(int))
+    X = pd.DataFrame({"male": rng.integers(2, size=len(site))})
+    X["urban"] = (rng.permutation(n_sites) % 2)[site]
+    favoured = np.where(rng.random(len(site)) < gamma / (1 + gamma), 1, -1) * (2 * X[across] - 1)
+    own = rng.normal(0, 2 * SPREAD, n_sites)[site]
+    y = 0.3 + own + favoured * np.abs(rng.normal(0, 2**0.5, len(site)))
+    seed = int(rng.integers(2**31))
+    return verdicts(X, y, {"cluster": site}, estimators, seed, 0.3, ["male", "urban"], gamma=gamma)
+
+
+def power(rng, estimators, whole):
+    X, z, site, sets = site_people(rng, 60, 3000, whole, unequal=False)
+    y = site_outcomes(rng, X, z, site, whole, "continuous", gap=0.5)[0]
+    tree = SubmaxTree().fit(X, y, treatment=z, matched_set=sets, cluster=site)
+    return {"tree": "male" in tree.tree_.features_used}
+
+
+def weights(rng, estimators, n=3000):
+    """A tenth of the population, which X does not show, has another effect and ten times the rate."""
+    X = pd.DataFrame(rng.normal(size=(n, 3)), columns=["x1", "x2", "x3"])
+    rare, z = rng.random(n) < 10 / 19, 1 * (rng.random(n) < expit(0.5 * X["x1"] - 0.7))
+    y, weight = X["x1"] + rare + z * (0.5 + 2 * rare) + rng.normal(size=n), np.where(rare, 1, 10)
+    sets = OptimalMatcher().fit_predict(X, z, sampling_weight=weight)
+    found = {}
+    for name, given in (("weighted", weight), ("unweighted", None)):
+        tree = SubmaxTree(effect="difference")
+        row = tree.fit(X, y, treatment=z, matched_set=sets, sampling_weight=given).overall_effect()
+        found |= {f"{name}: covers": row["ci_low"] <= 0.7 <= row["ci_high"], name: tree.reject_}
+    return found
+
+
+@cache
+def star_pairs():
+    if not (path := STUDIES / "star.csv").exists():
+        raise SystemExit(f"The STAR placebo needs {path}.")
+    data = pd.read_csv(path).dropna(subset=["score", "schoolidk"])
+    z, X = 1 * (data["stark"] == "small"), data.drop(columns=["stark", "score", "schoolk"])
+    sets = OptimalMatcher(exact="schoolidk").fit_predict(X, z)
+    return (
+        data["score"].to_numpy(),
+        z.to_numpy(),
+        sets.to_numpy(float),
+        pd.factorize(data["schoolidk"])[0],
+    )
+
+
+def star(rng, estimators, clustered):
+    """Five random numbers for each school stand in for covariates."""
+    y, z, sets, school = star_pairs()
+    X = pd.DataFrame(rng.normal(size=(school.max() + 1, 5))[school]).add_prefix("x")
+    people = {"treatment": z, "matched_set": sets, "cluster": school if clustered else None}
+    return verdicts(X, y, people, estimators, int(rng.integers(2**31)))
+
+
+def grid(**choices):
+    return [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]
+
+
+SIZES = [20, 60, 300]
+#: The work, its cells, and the runs of each.
+PARTS = {
+    "sites": (
+        sites,
+        grid(n_sites=SIZES, whole=[True, False], outcome=["continuous", "binary", "censored"]),
+        400,
+    ),
+    "bias": (bias, grid(n_sites=SIZES, across=["male", "urban"], gamma=[1, 1.5]), 1000),
+    "power": (power, grid(whole=[True, False]), 200),
+    "weights": (weights, [{}], 400),
+    "star": (star, grid(clustered=[True, False]), 400),
+}
+
+
+def run(part, cell, seed, estimators):
+    warnings.simplefilter("ignore", EffmodWarning)
+    rng = np.random.default_rng([crc32(repr(cell).encode()), *seed])
+    return PARTS[part][0](rng, estimators, **cell)
+
+
+def main():
+    options = arguments(__doc__, list(PARTS), runs=0, estimators=ALL)
+    for part in options.parts:
+        _, cells, runs = PARTS[part]
+        for cell in cells:
+            seeds = [[options.seed, k] for k in range(options.runs or runs)]
+            jobs = (delayed(run)(part, cell, seed, options.estimators) for seed in seeds)
+            results = pd.DataFrame(Parallel(options.jobs)(jobs)).astype(float)
+            rates = results.mean().where(
+                ~results.columns.str.endswith("refused"), results.sum() / len(seeds)
+            )
+            show(part, [cell | {"runs": len(seeds), **rates}], 3)
+
+
+if __name__ == "__main__":
+    main()
