@@ -78,8 +78,8 @@ COHORTS = {
     "staggered-prognostic": partial(staggered, prognostic=True),
 } | {
     f"{kind}-{n}": partial(clinical, n=n, kind=kind)
-    for n in (6000, 20_000)
-    for kind in ("hazard", "hazard-curved", "hazard-tied", "odds", "odds-curved")
+    for n, kinds in ((6000, ["hazard-curved", "hazard-tied", "odds-curved"]), (20_000, []))
+    for kind in ("hazard", "odds", *kinds)
 }
 
 

@@ -35,7 +35,7 @@ SPREAD = (0.05 / 0.95) ** 0.5
 
 
 def site_people(rng, n_sites, n, whole, unequal=True):
-    """X, the treatment, each person's site, and pairs: within sites unless `whole` ones are treated."""
+    """X, the treatment, the sites, and pairs. They cross sites if `whole` ones are treated."""
     shares = rng.lognormal(0, 0.6 * unequal, n_sites)
     site = np.repeat(np.arange(n_sites), 2 * np.ceil(shares / shares.sum() * n / 2).astype(int))
     X = pd.DataFrame({"age": rng.normal(size=len(site)), "male": rng.integers(2, size=len(site))})
@@ -118,7 +118,7 @@ def power(rng, estimators, whole):
 
 
 def weights(rng, estimators, n=3000):
-    """A tenth of the population, which X does not show, has another effect and ten times the rate."""
+    """A tenth, whom X does not show, have another effect and are sampled at ten times the rate."""
     X = pd.DataFrame(rng.normal(size=(n, 3)), columns=["x1", "x2", "x3"])
     rare, z = rng.random(n) < 10 / 19, 1 * (rng.random(n) < expit(0.5 * X["x1"] - 0.7))
     y, weight = X["x1"] + rare + z * (0.5 + 2 * rare) + rng.normal(size=n), np.where(rare, 1, 10)

@@ -250,9 +250,9 @@ def tree_of_people(n):
     # Both steps are those of predict_baseline: to read the features, and to fit them.
     read, known = Cohort.of(X, y, z, matched_sets(X, y, z, row // 2)), (y, x[:, 1].copy())
 
-    def work():
-        with patch.multiple(Cohort, of=lambda *_: read, for_people=lambda *_, **__: known):
-            return SubmaxTree().fit(X, y, treatment=z, matched_set=row // 2)
+    def work(**design):
+        with patch.multiple(Cohort, of=lambda *_, **__: read, for_people=lambda *_, **__: known):
+            return SubmaxTree().fit(X, y, treatment=z, matched_set=row // 2, **design)
 
     return work, partial(wilcoxon, np.diff(y)[::2])
 
@@ -267,6 +267,32 @@ def people():
         [tenfold(work, tree_of_people(1_100_910)[0], 3)],
         1,
     )
+
+
+def clusters():
+    work, rng = tree_of_people(n := 110_091)[0], np.random.default_rng(5)
+    X, died, d = cohort(n)
+    twenty = pd.DataFrame(rng.normal(size=(n, 20))).add_prefix("x")
+    rows = []
+    for name, fit_with, repeat in (
+        ("SubmaxTree on people, less the baseline", work, 2),
+        ("SubmaxTree, 20 covariates", partial(SubmaxTree().fit, twenty, d + 0.2 * twenty["x0"]), 1),
+        ("SubmaxTree, 4 covariates", partial(SubmaxTree().fit, X, d), 1),
+        ("SubgroupDiscovery, shift", partial(fit, X, d), 1),
+        (
+            "SubgroupDiscovery, difference",
+            partial(SubgroupDiscovery(effect="difference", random_state=0).fit, X, died),
+            1,
+        ),
+    ):
+        row = {"fit": name}
+        for count in (50, 20_000):
+            site = rng.integers(count, size=n).repeat(repeat)
+            taken, _, row[f"{count:,} clusters"] = beside(
+                partial(fit_with, cluster=site), fit_with, 1
+            )
+        rows.append(row | {"seconds": taken})
+    show("110,091 pairs: the time with clusters over that without. Target: 2", rows, 1)
 
 
 def one_large_set():
@@ -301,6 +327,7 @@ if __name__ == "__main__":
             scaling,
             scaling_of_methods,
             people,
+            clusters,
             one_large_set,
         )
     }

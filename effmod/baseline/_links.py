@@ -7,7 +7,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy.special import expit, logit
 
-from effmod.data._risk_sets import RiskSets
+from effmod.data._risk_sets import RiskSets, are_grouped
+from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools, Floats, Ints
 
 #: From linear predictors to each outcome's residual and variance.
@@ -18,6 +19,8 @@ Working: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
 _LEAST_VARIANCE = 0.01
 # A slope outside these limits says that the baseline is mostly noise; it is then left as it is.
 _SLOPES = 0.5, 2.0
+# The slope within sets replaces 1 if it is this far from it, and by this many standard errors.
+_OFF, _SURELY = 0.2, 4.0
 # A hazard's steps converge linearly, by a factor of about a half.
 _STEPS = 12
 
@@ -28,17 +31,20 @@ def working_residuals(
     """A hazard is a Poisson model of the event, with the cumulative hazard as its exposure."""
     if link == "hazard":
         assert events is not None
-        risk_sets = RiskSets(y, events)
+        risk_sets, grouped = RiskSets(y, events), are_grouped(y, events)
 
     def family(eta: Floats) -> tuple[Floats, Floats]:
+        seen: Floats | Bools = y if events is None else events
         if link == "logit":
             variance = (mean := expit(eta)) * (1 - mean)
         elif link == "log":
             variance = mean = np.exp(eta) * exposure
+        elif grouped:
+            steps, seen, information = risk_sets.grouped(np.exp(eta), np.ones(len(eta)))
+            variance = information + (mean := np.exp(eta) * risk_sets.survived(steps))
         else:
             variance = mean = risk_sets.expected(np.exp(eta))
-        residuals = (y if events is None else events) - mean
-        return residuals, variance.clip(min=_LEAST_VARIANCE * variance.mean() + 1e-300)
+        return seen - mean, variance.clip(min=_LEAST_VARIANCE * variance.mean() + 1e-300)
 
     return family
 
@@ -95,3 +101,22 @@ def calibrated(
         if link == "logit"
         else np.exp(eta - (link == "hazard") * eta[rows].mean())
     )
+
+
+def slope_within(sets: MatchedSets, outcomes: Floats, baseline: Floats) -> float:
+    """How far outcomes follow the baseline within sets, if that is clearly not one for one.
+
+    Sets may share more than the covariates show, as twins do. A model that was learnt between them
+    then credits the covariates with it, and would adjust for a difference that is not there. The
+    treated's own baseline is held fixed, as the effect may grow with it.
+    """
+    (level, other), y = sets.arm_means(baseline), np.subtract(*sets.arm_means(outcomes))
+    order = np.lexsort([y, other, level])
+    gap, level, y = (level - other)[order], level[order] - np.median(level), y[order]
+    others = np.column_stack([np.ones(len(y)), level / (np.abs(level).max() or 1.0)])
+    gap, y = (one - others @ np.linalg.lstsq(others, one, rcond=None)[0] for one in (gap, y))
+    if len(y) < 30 or not np.abs(gap).max() > 1e-9 * np.abs(baseline).max():
+        return 1.0
+    slope = float(gap @ y / (gap @ gap))
+    error = float(np.linalg.norm(gap / (gap @ gap) * (y - slope * gap)))
+    return slope if abs(slope - 1) > max(_OFF, _SURELY * error) else 1.0

@@ -16,7 +16,13 @@ from threadpoolctl import ThreadpoolController
 from effmod._parallel import run_jobs
 from effmod.baseline._features import Feature, feature_matrix, fences, read_features
 from effmod.baseline._learner import RidgeThenBoosting, fit_on_link, toward_the_median
-from effmod.baseline._links import arm_levels, calibrated, from_means, working_residuals
+from effmod.baseline._links import (
+    arm_levels,
+    calibrated,
+    from_means,
+    slope_within,
+    working_residuals,
+)
 from effmod.baseline._pseudo_values import doubly_robust_means
 from effmod.data._arguments import fill_in, seeded_globally
 from effmod.data._columns import as_series, outcome_values
@@ -196,6 +202,9 @@ class Cohort:
             else:
                 usable &= np.isfinite(values) & (values > 0)
         usable[sets.rows] = False
+        # One value for all the unmatched, beyond chance, is a filler for outcomes never collected.
+        if usable.any() and not np.ptp(filler := outcomes[usable]):
+            usable &= float(np.mean(sets.values == filler[0])) ** (len(filler) - 1) > 1e-6
         treated = arms[codes] == 1
         return cls(
             *read_features(table, treated),
@@ -310,6 +319,11 @@ class Cohort:
                 )
         scaled = replace(self, outcomes=(outcomes - low) / width)
         baseline = scaled.baseline(sets, learner, n_jobs, link=link, of_people=True, **settings)
+        if link == "identity":
+            assert sets.rows is not None
+            own = baseline[sets.rows]
+            if (slope := slope_within(sets, outcomes[sets.rows], own)) != 1:
+                baseline = np.median(own) + slope * (baseline - np.median(own))
         return outcomes, low + width * baseline
 
     def restricted_means(
@@ -340,7 +354,7 @@ class Cohort:
 
 
 def _folds(kinds: Hashes, people: Hashes, units: Ints, n_matched: int, order: Ints | None) -> Ints:
-    """Deal out the sets or clusters in an order that their covariates fix; outcomes only part twins.
+    """Deal out sets or clusters in an order that their covariates fix; outcomes only part twins.
 
     The matched come first. Units that hold none of them are dealt in `order`, or get no fold.
     """

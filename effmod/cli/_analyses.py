@@ -13,6 +13,8 @@ from effmod.cli._studies import load
 from effmod.cli._subgroups import subgroup_columns
 from effmod.data._arguments import check_whole
 from effmod.data._covariates import as_table
+from effmod.data._design import DESIGN
+from effmod.data._undeclared import split_by_site
 from effmod.discovery._causal_tree import CausalTreeDiscoverer
 from effmod.discovery._split import HonestSplit
 from effmod.discovery._tree_json import MAX_LEAVES
@@ -22,6 +24,7 @@ from effmod.estimators._sample import Sample
 from effmod.estimators._submax import SubmaxTest, chooser_of, fit_planned
 from effmod.estimators._submax_tree import SubmaxTree, tree_settings
 from effmod.inference._decision import checked_gammas
+from effmod.result._result import result_of
 
 _WHOLE = {
     "seed": (0, 2**32 - 1),
@@ -66,7 +69,9 @@ def analyse(
     with caught_warnings() as warned, parallel_config(n_jobs=asked.jobs):
         loaded = load(asked, table)
         study = loaded.study
-        people = {name: getattr(study, name) for name in ("treatment", "matched_set", "event")}
+        people = {
+            name: getattr(study, name) for name in ("treatment", "matched_set", "event", *DESIGN)
+        }
         if asked.needs_covariates:
             model.fit(study.X, study.y, **people)
         elif loaded.covariates:
@@ -75,8 +80,15 @@ def analyse(
             fit_planned(model, subgroup_columns(study, loaded.factors), sample)
         else:
             model.fit(subgroup_columns(study, loaded.factors), study.y, **people)
-    about = [*about, *loaded.about]
-    show(model, asked, [*about, *loaded.notes], warned, about, title=title, **loaded.context)
+    about, result = [*about, *loaded.about], result_of(model)
+    sites = (
+        []
+        if asked.cluster
+        else split_by_site(loaded.others, result.confirmed_features(), result.n_sets)
+    )
+    show(
+        model, asked, [*about, *loaded.notes, *sites], warned, about, title=title, **loaded.context
+    )
 
 
 def _test(asked: Options, **defaults: Any) -> SubmaxTest:

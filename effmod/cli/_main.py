@@ -157,7 +157,7 @@ def submax(command: str, null: str | None, **given: Any) -> None:
 
 @main.command(epilog=_LISTS, short_help="Match a cohort, and show the balance.")
 @click.argument("file")
-@Heading.STUDY.of(options.treatment(required=True))
+@Heading.STUDY.of(options.treatment(required=True), options.weights)
 @options.covariates("Columns measured before treatment.", required=True)
 @Heading.RESULTS.of(
     click.option(

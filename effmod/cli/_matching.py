@@ -82,7 +82,7 @@ def match_cohort(table: pd.DataFrame, asked: Options, factors: Sequence[Factor] 
     """Match the table's rows, exactly on planned factors. No gap in the outcome counts."""
     table = table.copy(deep=False)
     for name in asked.measures:
-        table[find_column(name, table.columns)] = 0.0
+        table[find_column(name, table.columns)] = 1.0
     also = [factor.column for factor in factors]
     found = {name: find_column(name, table.columns) for name in constrained(asked)}
     exact = [found[name] for name in asked.exact]
@@ -114,12 +114,14 @@ def match_cohort(table: pd.DataFrame, asked: Options, factors: Sequence[Factor] 
     matcher = OptimalMatcher(**{name: value for name, value in settings.items() if value})
     ids = unique_ids(table, cohort.rows, person_id(asked))
     X, treatment = cohort.X.set_axis(cohort.rows if ids is None else ids), cohort.treatment.array
-    sets = matcher.fit_predict(with_cuts(X, factors), treatment).array
+    weights = None if cohort.sampling_weight is None else cohort.sampling_weight.array
+    sets = matcher.fit_predict(with_cuts(X, factors), treatment, sampling_weight=weights).array
     if not matcher.n_sets_:
         why = " ".join(matcher.notes_[1:])
         explained = of_kind(matcher.notes_, "separation")
         advice = "" if explained else " Widen --caliper, or name fewer columns with --exact."
-        raise InputError(f"No one could be matched. {why}{advice}")
+        sites = "".join(f" {note}" for note in of_kind(cohort.notes, "undeclared_cluster"))
+        raise InputError(f"No one could be matched. {why}{advice}{sites}")
     if asked.file and ids is None and (twins := _twins(cohort, sets)):
         notes.append(
             f"{counted(twins, 'matched subject')} had the same treatment and covariates as "
@@ -128,7 +130,9 @@ def match_cohort(table: pd.DataFrame, asked: Options, factors: Sequence[Factor] 
         )
     labels = pd.Series(sets, cohort.X.index).reindex(table.index)
     # A row for each day would bury the table, and each is balanced exactly.
-    balance = balance_table(X if undated.empty else X[undated.columns], treatment, sets)
+    balance = balance_table(
+        X if undated.empty else X[undated.columns], treatment, sets, sampling_weight=weights
+    )
     covariates = [name for name in covariates if name not in dates]
     record = matcher.__effmod_result__()._replace(notes=tuple(map(reworded, matcher.notes_)))
     return Matching(record, balance, labels, covariates, notes)

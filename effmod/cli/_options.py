@@ -19,6 +19,9 @@ class Options:
     file: str = ""
     outcome: str | None = None
     event: str | None = None
+    cluster: str | None = None
+    weights: str | None = None
+    exposure: str | None = None
     treatment: str | None = None
     matched_set: str | None = None
     covariates: Sequence[str] = ()
@@ -87,6 +90,10 @@ class Options:
     def events(self) -> list[str]:
         return self._columns(self.event)
 
+    @property
+    def exposures(self) -> list[str]:
+        return self._columns(self.exposure)
+
     def _columns(self, given: str | None) -> list[str]:
         if given is None:
             return []
@@ -95,7 +102,7 @@ class Options:
     @property
     def measures(self) -> list[str]:
         """The columns measured after treatment, which matching must not see."""
-        return [*self.outcomes, *self.events, *self.given("differences").values()]
+        return [*self.outcomes, *self.events, *self.exposures, *self.given("differences").values()]
 
     def check_study(self) -> None:
         """Refuse what contradicts itself or would be ignored among the options of `study`."""
@@ -307,6 +314,7 @@ reading = together(
         ),
     ),
 )
+weights = column("--weights", help="Sampling weights, as in a survey. Not matching weights.")
 #: All that `_studies.load` reads but --covariates, whose help is each command's own.
 study = together(
     click.argument("file"),
@@ -320,6 +328,9 @@ study = together(
         treatment(required=False),
         column("--matched-set", help="The set labels. Stata psmatch2 files need none."),
         flag("--match", "Match the cohort first, without its outcomes."),
+        column("--cluster", help="The site, where people in one site are not independent."),
+        weights,
+        column("--exposure", help="Where --outcome is a count: the time at risk."),
     ),
     Heading.DESIGNS.of(
         column("--strata", help="Strata to cut into sets: exact matching, CEM or subclasses."),

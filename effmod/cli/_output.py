@@ -11,6 +11,7 @@ from typing import Any
 from effmod.cli._options import Options
 from effmod.cli._terminal import reworded, say
 from effmod.data._errors import InputError, of_kind, without_kind
+from effmod.data._undeclared import UNDECLARED
 from effmod.files._write import check_output, write_text
 from effmod.report._format import printable
 from effmod.report._summary import Summary
@@ -65,7 +66,11 @@ def show(
     who = of_kind(notes, "unmatched", "left_out", "estimand")
     # The model was given only the usable ones of the unmatched, whom `notes` count in full.
     own = without_kind(result_of(model).notes, "unmatched")
-    fitted = replace(result_of(model), notes=(*who, *about, *own))
+    # The file shows more than the model saw, so its cautions come first. One of a kind will do.
+    found = [*notes, *map(reworded, result_of(model).undeclared)]
+    undeclared = tuple(note for kind in UNDECLARED for note in of_kind(found, kind)[:1])
+    notes = without_kind(notes, *UNDECLARED)
+    fitted = replace(result_of(model), notes=(*who, *about, *own), undeclared=undeclared)
     with caught_warnings() as later:
         summary = Summary(fitted, asked.gamma or None, full=asked.full)
         summary = summary.with_context(notes=notes, command=asked.command, **context)

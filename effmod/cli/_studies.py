@@ -35,6 +35,8 @@ class Loaded:
     about: Sequence[str]
     #: Arguments for `Summary.with_context`.
     context: dict[str, Any]
+    #: The matched rows of the columns that were read and have no role, among which may be a site.
+    others: pd.DataFrame
 
 
 def load(asked: Options, table: pd.DataFrame | None = None) -> Loaded:
@@ -70,4 +72,6 @@ def load(asked: Options, table: pd.DataFrame | None = None) -> Loaded:
         notes.append("The balance table still counts the matched people who were then left out.")
     context |= {"outcome": study.outcome_name, "treatment": study.treatment_name}
     about = [_UNNAMED] * asked.by_default
-    return Loaded(study, list(dict.fromkeys(covariates)), factors, notes, about, context)
+    rows = study.rows if study.matched_set is None else study.rows[study.matched_set.notna()]
+    others = table.drop(columns=list(request(asked, **how).roles(table))).iloc[rows]
+    return Loaded(study, list(dict.fromkeys(covariates)), factors, notes, about, context, others)

@@ -21,6 +21,8 @@ _REMEDIES = {
     "on all the sets with SubmaxTest": "on all the sets with effmod submax",
     "Lower min_sets_leaf": "Lower --min-sets-leaf",
     "subgroups_of='people'": "--subgroups-of people",
+    "sampling_weight": "--weights",
+    "leave out cluster": "leave out --cluster",
     "needs event,": "needs --event,",
     "With event,": "With --event,",
     "needs a horizon:": "needs --horizon:",

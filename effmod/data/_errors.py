@@ -45,6 +45,9 @@ NoteKind: TypeAlias = Literal[
     "poor_overlap",
     "tied_times",
     "unequal_censoring",
+    "few_clusters",
+    "undeclared_cluster",
+    "undeclared_weights",
 ]
 
 
@@ -68,8 +71,8 @@ def of_kind(notes: Iterable[str], *kinds: NoteKind) -> list[Note]:
     return [note for note in notes if isinstance(note, Note) and note.kind in kinds]
 
 
-def without_kind(notes: Iterable[str], kind: NoteKind) -> list[str]:
-    return [note for note in notes if not of_kind([note], kind)]
+def without_kind(notes: Iterable[str], *kinds: NoteKind) -> list[str]:
+    return [note for note in notes if not of_kind([note], *kinds)]
 
 
 def some(items: Iterable[object], limit: int = 5) -> str:

@@ -28,6 +28,7 @@ _PERSON = re.compile(
     r"(person|patient|subject|participant)(no|num|number)"
 )
 _CLUSTER = re.compile(r"house|hh|fam|cluster|site|hosp|school|cent(er|re)|clinic|provider")
+_SITE = re.compile(r"cluster|site|hosp|school|cent(er|re)|clinic|provider|county|village|zip|psu")
 _ID_AFFIX = re.compile(r"(?i:[\W_]id$|^id[\W_])|[a-z]I[Dd]$|(?i:^(hh|fam|household|family)id$)")
 _ROW = re.compile(r"rownames?|rowid|row|index|indexlevel\d+|unnamed\d+")
 _MAYBE_PERSON = re.compile(r"person|individual|respondent|unit|obs|observation|case|record")
@@ -130,6 +131,19 @@ def is_loose_id(name: Hashable) -> bool:
 def names_people(name: Hashable) -> bool:
     """Whether the name says whose id it is: `patient_id`, but not `id`."""
     return (is_person_id(name) or is_loose_id(name)) and bool(_HUMAN.match(_bare(name)))
+
+
+def is_site(name: Hashable) -> bool:
+    return bool(_SITE.search(folded(name)))
+
+
+def is_cluster_name(name: Hashable) -> bool:
+    return is_site(name) or is_id(name)
+
+
+def is_frequency(name: Hashable) -> bool:
+    """Whether this is what R, Stata or SAS calls the counts of a table."""
+    return _bare(name) in ("freq", "fweight")
 
 
 def is_weight(name: Hashable) -> bool:

@@ -90,7 +90,7 @@ class MatchedSets:
 
     @cached_property
     def weights(self) -> Floats:
-        """1 for the treated, and their set's share of that for controls; times a sampling weight."""
+        """The sampling weight times 1 for the treated, whose weight a set's controls share."""
         shared = np.repeat(self.n_treated / (self.sizes - self.n_treated), self.sizes)
         weights = np.where(self.treated, 1.0, shared)
         return weights if self.sampling_weight is None else weights * self.sampling_weight
@@ -99,6 +99,10 @@ class MatchedSets:
     def design(self) -> list[str]:
         """Which of cluster, sampling_weight and exposure were given."""
         return [name for name in DESIGN if getattr(self, name) is not None]
+
+    @property
+    def n_clusters(self) -> int | None:
+        return None if self.cluster is None else int(np.count_nonzero(np.bincount(self.cluster)))
 
     def vary_within(self, values: Floats | Ints | None) -> bool:
         """Whether the members of some set differ on these values."""
@@ -331,7 +335,8 @@ def check_event_codes(codes: Floats, name: str) -> None:
         raise InputError(
             f"{name} has the values {some(found)}, as competing causes would. These are not "
             "supported. Code the event of interest as 1 and the rest as 0, and read the result as "
-            "a cause-specific hazard ratio; or code any event as 1."
+            "a cause-specific hazard ratio; or code any event as 1. If they are counts, make them "
+            "the outcome, and name the time at risk with --exposure (in Python, exposure=...)."
         )
     raise InputError(
         f"{name} has the values {some(found)}: which one is the event? Code it as 1 where the "

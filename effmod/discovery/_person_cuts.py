@@ -84,7 +84,7 @@ def cut_tester(
 
 
 def _segments(codes: Ints, lefts: Bools) -> tuple[Ints, Bools]:
-    """Bins that no cut parts are one segment, with a column for its controls and one for its treated.
+    """Bins that no cut parts are one segment, which has a column for each arm.
 
     It returns each person's column, and the columns on the left of each cut.
     """

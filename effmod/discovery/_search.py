@@ -27,6 +27,8 @@ from effmod.inference.normal._sign_flips import effective_counts
 _MOST_CUTS = 19
 # Under bias a cut costs a search of its own, so only the clearest few covariates are tried.
 _LEADERS = 3
+# The critical value of one contrast at the 5% level.
+_ALONE = 1.96
 # Five levels have 15 partitions, about as many as a number has cuts. More are put in order.
 _MOST_PARTITIONED = 5
 
@@ -83,7 +85,7 @@ class Candidates:
         self.rows, self._sets, self._measure = rows, sets, measure
         self._columns, self._fewest, self._axis = columns, fewest, axis
         self._flipped: list[tuple[MaxOfCuts, Singles | None]] = []
-        self._bundled = False
+        self._bundled, self._best = False, dict[float, Cut | None]()
         search = self._of_people if measure.scores_people else self._of_sets
         self.tau, offered = search(columns, fewest)
         #: Each covariate's best cut with no hidden bias, from the largest deviate down.
@@ -170,6 +172,11 @@ class Candidates:
 
     def best(self, gamma: float) -> Cut | None:
         """The cut with the least p-value. Ties go to the first column."""
+        if gamma not in self._best:
+            self._best[gamma] = self._find_best(gamma)
+        return self._best[gamma]
+
+    def _find_best(self, gamma: float) -> Cut | None:
         best, least = None, np.inf
         for cut in self.cuts if gamma == 1 else self._leaders():
             # No search has a smaller p-value than a single test, and bias only raises it.
@@ -193,12 +200,22 @@ class Candidates:
 
         Scores that are taken at one estimate will not do: bias moves that estimate too.
         """
-        if gamma == 1 or not cut.deviate:
+        if not cut.deviate or (gamma == 1 and not self._needs_floors(cut)):
             return cut
         left = cut.left[cut.binned.codes[self.rows]]
         sides = (SubgroupEstimate(self._measure, self._sets, self.rows[s]) for s in (left, ~left))
         contrast = Contrast(next(sides), next(sides), self.tau)
+        if gamma == 1 and contrast.margin(1.0, _ALONE) > 0:
+            return cut
         return cut._replace(deviate=min(cut.deviate, contrast.deviate(gamma)))
+
+    def _needs_floors(self, cut: Cut) -> bool:
+        """Whether a cut that may pass must also hold as a single contrast, with no hidden bias.
+
+        A few rare events with large weights can carry a cut. The contrast's floors see that.
+        """
+        measure = self._measure
+        return measure.scores_people and not measure.sharp_null and cut.passes(0.2)
 
 
 def _offer(binned: Binned, rows: Ints, terms: list[Floats], fewest: int) -> _Offer | None:

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -14,7 +15,9 @@ from effmod.data._covariates import Table, as_table, column_names
 from effmod.data._design import DESIGN
 from effmod.data._errors import InputError, Note, counted
 from effmod.data._set_level import MIXED, set_level_by_label
+from effmod.data._sets import MatchedSets
 from effmod.data._types import Floats, Ints
+from effmod.data._undeclared import undeclared_in
 from effmod.discovery._tree import NodeTransformer, SubgroupTree, input_names, marks_output, route
 from effmod.inference._decision import checked_gamma, checked_gammas
 from effmod.result._fit import Fit
@@ -46,6 +49,13 @@ class ReportMixin:
         self.notes_ = [*result.notes, *cautions(result, subgroups=False)]
         self.pvalue_, self.reject_ = result.pvalue, result.reject
         self.effect_ = result.deciding.measure.effect
+
+    def _notice(self, table: Table, sets: MatchedSets) -> None:
+        """Add cautions for sites or weights that the covariates show and no one declared."""
+        frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table, copy=False)
+        frame = frame.set_axis(column_names(table), axis=1)
+        if notes := undeclared_in(frame, sets, self._result.confirmed_features):
+            self._keep(replace(self._result, undeclared=tuple(notes)))
 
     def _fit_at(self, gamma: float | None = None) -> tuple[Fit, float]:
         fit = result_of(self).deciding

@@ -165,7 +165,8 @@ class SubgroupDiscovery(TreeModel):
         people |= {"cluster": cluster, "sampling_weight": sampling_weight, "exposure": exposure}
         sample = Sample.of(table, y, chooser_of(test), self.adjust, **people)
         validate_data(self, table, y, skip_check_array=True)
-        return self._fit(sample.with_covariates(table), test)
+        self._fit(sample.with_covariates(table), test)._notice(table, sample.sets)
+        return self
 
     def _fit(self, sample: Sample, test: SubmaxTest, *, directed: bool = False) -> Self:
         """If `directed`, the profile calibration tests a node only the way that it was found."""

@@ -83,8 +83,11 @@ def honest_parts(splitter: HonestSplit, sets: MatchedSets) -> tuple[Ints, Ints]:
         units = pd.factorize(sets.cluster)[0]
     n_units, seeds = int(units.max()) + 1, [splitter.random_state]
     if is_whole(size) and 1 <= size < sets.n_sets:
-        size = min(max(round(size / sets.n_sets * n_units), 1), n_units - 1)
+        size = size / sets.n_sets
     if sets.vary_within(units):
+        if isinstance(size, float) and 0 < size < 1:
+            # A share p of the clusters holds about p² of the pairs.
+            size = size**0.5 / (size**0.5 + (1 - size) ** 0.5)
         seeds = random_stream(seeds[0], "clusters").integers(2**31, size=_TRIES).tolist()
     splits = []
     for seed in seeds:

@@ -192,15 +192,21 @@ def with_given_baseline(
         return replace(sets, expected=None)
     sets = replace(sets, baseline=None)
     assert sets.expected is not None
-    if measure.link == "hazard":
-        residuals = working_residuals("hazard", sets.values, sets.events)(
-            np.zeros(len(sets.values))
-        )[0]
-        trend = residuals * (rankdata(sets.expected) - (len(residuals) + 1) / 2)
-        if sets.expected.min() <= 0 or trend.sum() < -3 * np.sqrt(trend @ trend):
+    if measure.censored:
+        residuals = working_residuals("hazard", sets.values, sets.events)(0 * sets.values)[0]
+        terms = residuals * (rankdata(sets.expected) - (len(residuals) + 1) / 2)
+        # The evidence that those with a higher baseline fail sooner.
+        sooner = terms.sum() / (np.sqrt(terms @ terms) or 1.0)
+        if measure.horizon is None and (sets.expected.min() <= 0 or sooner < -3):
             raise InputError(
                 "For a hazard ratio, baseline must be each person's relative hazard: above 0, and "
                 "higher for those who fail sooner. Get it from predict_baseline(..., event=...)."
+            )
+        if measure.horizon is not None and sooner > 3:
+            raise InputError(
+                "For a restricted mean, baseline must be each person's mean time, and so lower for "
+                "those who fail sooner. Get it from predict_baseline(..., "
+                "effect='restricted_mean', horizon=..., event=...)."
             )
     if measure.horizon is None:
         return sets

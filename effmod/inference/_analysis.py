@@ -108,7 +108,7 @@ class Analysis:
 
     @cached_property
     def comparisons(self) -> Floats:
-        """What adds the statistic's cells up to subgroups. Where it scores people, they are its cells."""
+        """What adds the statistic's cells up to subgroups. With people's scores, each is a cell."""
         return np.eye(len(self.sizes)) if self.measure.scores_people else self.subgroups.comparisons
 
     @cached_property

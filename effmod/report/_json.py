@@ -32,6 +32,8 @@ def as_json(result: Result, context: Context) -> str:
         "treatment": context.treatment,
         "n_sets": result.n_sets,
         "n_sets_tested": deciding.n_sets if single else result.n_sets,
+        "design": fit.analysis.given.design,
+        "n_clusters": deciding.analysis.given.n_clusters,
         "statistic": deciding.test.statistic,
         "critical_value": deciding.test.critical_value,
         "pvalue": result.pvalue,

@@ -25,7 +25,15 @@ _DISTANCES = {
 
 def methods(result: Result, context: Context) -> tuple[str, list[list[str]]]:
     """The paragraph, with numbered citations, and the author, title and source of each."""
-    text = " ".join([*_design(result), *_adjustment(result), *_analysis(result), _software(result)])
+    text = " ".join(
+        [
+            *_design(result),
+            *_adjustment(result),
+            *_declared(result),
+            *_analysis(result),
+            _software(result),
+        ]
+    )
     cited = list(dict.fromkeys(re.findall(r"\[@(\w+)\]", text)))
     for number, key in enumerate(cited, start=1):
         text = text.replace(f"[@{key}]", f"[{number}]")
@@ -74,8 +82,9 @@ def _design(result: Result) -> Iterator[str]:
         return
     if result.method == "tree":
         combining = "combining the covariates by Šidák's bound"
-        if result.deciding.measure.of_people:
-            combining = "with its null distribution from sign flips of whole sets"
+        if result.deciding.measure.scores_people:
+            units = "sets" if result.deciding.analysis.given.cluster is None else "clusters"
+            combining = f"with its null distribution from sign flips of whole {units}"
         yield (
             f"A tree of subgroups was grown on all {sets}, with at most "
             f"{origin.parameters['max_leaves']} leaves of at least "
@@ -150,7 +159,7 @@ def _adjustment(result: Result) -> Iterator[str]:
         if fit.measure.is_ratio
         else "taken from the outcomes"
     )
-    if fit.measure.of_people:
+    if fit.measure.is_regression:
         use = "an offset in the model of each subgroup"
     yield (
         "To adjust for inexact matches, each person's predicted outcome without treatment was "
@@ -162,7 +171,7 @@ def _adjustment(result: Result) -> Iterator[str]:
             model = f"a proportional hazards model by {model}"
         elif fit.measure.link != "identity":
             model += f", on the {fit.measure.link.replace('hazard', 'log hazard')} scale"
-        if fit.measure.of_people:
+        if fit.measure.is_regression:
             model += " (preceded by a lasso in a small study with many covariates)"
         apart = (
             ""
@@ -182,6 +191,20 @@ def _adjustment(result: Result) -> Iterator[str]:
             f"The overall {fit.measure.name}{' in the first half' if fit.half else ''} was "
             f"{scale.with_interval(before)} before adjustment, and "
             f"{scale.with_interval(fit.overall)} after it."
+        )
+
+
+def _declared(result: Result) -> Iterator[str]:
+    sets = result.deciding.analysis.given
+    if sets.sampling_weight is not None:
+        yield "Each person's weight was multiplied by their sampling weight."
+    if sets.exposure is not None:
+        yield "The logarithm of the exposure was an offset."
+    if sets.n_clusters:
+        yield (
+            f"Scores were added within {sets.n_clusters:,} clusters, with a bias-reduced variance "
+            "and a t reference [@clustered], and at least the variance between sets. Any folds "
+            "and any split of the sample took whole clusters."
         )
 
 
@@ -336,7 +359,9 @@ def _tested(result: Result) -> Measure:
 
 def _scores(result: Result) -> str:
     measure = result.deciding.measure
-    if result.method == "tree" and measure.sharp_null and not measure.of_people:
+    if result.method == "tree" and measure.sharp_null and not measure.scores_people:
         return "A set's score was Huber's [@m], averaged over its treated-control couples."
     cell = "cell (the sets that are in the same subgroups)" if result.method == "submax" else "leaf"
-    return _tested(result).method.format(cell=cell)
+    return "Subgroups were of people. " * measure.of_people + _tested(result).method.format(
+        cell=cell
+    )

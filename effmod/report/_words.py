@@ -329,6 +329,20 @@ def design(result: Result) -> str:
     return f"{sets}: {result.n_sets - tested:,} for discovery and {tested:,} held out to test."
 
 
+def declared(result: Result) -> Iterator[str]:
+    """What clusters, weights and exposure mean for the claims."""
+    sets = result.deciding.analysis.given
+    if sets.n_clusters:
+        yield (
+            f"Tests and intervals allow for {sets.n_clusters:,} clusters, so claims are about "
+            "clusters like these. Γ is still a bound within sets."
+        )
+    if sets.sampling_weight is not None:
+        yield "Effects, rates and means have sampling weights; counts of people do not."
+    if sets.exposure is not None:
+        yield "Outcomes are counts over each person's exposure."
+
+
 def listed(result: Result) -> dict[str, Any]:
     """The test's settings and scores, in the order of its arguments."""
     first = {"null": None, "alternative": None, "scores": result.deciding.measure.scores}
@@ -349,6 +363,7 @@ def facts(result: Result) -> list[str]:
     seed = [] if result.seed is None else [f"Seed: {result.seed}."]
     return [
         design(result),
+        *declared(result),
         f"Scores: {result.deciding.measure.scores_name}.",
         f"Test: {settings}.",
         *seed,

@@ -7,6 +7,8 @@ import pandas as pd
 
 from effmod.baseline._balance import IMBALANCE, POOR_OVERLAP, Imbalance
 from effmod.data._errors import EffmodWarning, Note, SmallSubgroupWarning, counted, some
+from effmod.data._sets import MatchedSets
+from effmod.data._subgroups import Subgroups
 from effmod.data._types import Bools, Floats
 from effmod.inference._analysis import Analysis
 from effmod.inference._calibration import jumps
@@ -17,6 +19,8 @@ from effmod.result._result import Result
 MIN_INFORMATIVE = 20
 # A deviate that jumps this far covers half of a 95% interval in one step.
 _COARSE = 2.0
+# Below this, benchmarks/sites.py has not checked the level.
+_ENOUGH_CLUSTERS = 20
 _BETTER = "a caliper or full matching"
 
 
@@ -56,6 +60,8 @@ def small_subgroups(analysis: Analysis, informative: Bools) -> list[Note]:
     if analysis.measure.of_people:
         notes, arms, usable = _one_armed(analysis, informative)
         few = usable & (few | (arms.min(axis=1) < MIN_INFORMATIVE / 2))
+    if (sets := analysis.sets).cluster is not None:
+        notes += _one_cluster(sets, analysis.subgroups)
     if not few.any():
         return notes
     also = f", or {MIN_INFORMATIVE // 2} people in an arm," * analysis.measure.of_people
@@ -64,6 +70,17 @@ def small_subgroups(analysis: Analysis, informative: Bools) -> list[Note]:
         "approximation is rough there. Use larger subgroups if the finding rests on them."
     )
     return notes + _warned(Note(text, "small_subgroup"), SmallSubgroupWarning)
+
+
+def _one_cluster(sets: MatchedSets, subgroups: Subgroups) -> list[Note]:
+    assert sets.cluster is not None
+    alone = []
+    for row, name in enumerate(subgroups.names):
+        own = subgroups.members_in(row, sets)
+        arms = (sets.cluster[own[sets.treated[own] == arm]] for arm in (True, False))
+        alone += [name] * any(len(arm) and not np.ptp(arm) for arm in arms)
+    text = f"In {some(alone)}, an arm is all in one cluster: no test or interval is possible."
+    return [Note(text, "few_clusters")] * bool(alone)
 
 
 def _one_armed(analysis: Analysis, informative: Bools) -> tuple[list[Note], Floats, Bools]:
@@ -201,9 +218,23 @@ def cautions(
     if places:
         found.append(Note(_imbalance(places, first.adjustment is not None), "imbalance"))
     analysis = result.deciding.analysis
+    found += [*_few_clusters(analysis.given), *result.undeclared]
     if analysis.measure.cautions:
         found += analysis.measure.cautions(analysis.given, analysis.subgroups)
     return found
+
+
+def _few_clusters(sets: MatchedSets) -> list[Note]:
+    if sets.cluster is None:
+        return []
+    weights = np.sort(np.bincount(sets.cluster, sets.weights))[::-1] / sets.weights.sum()
+    then = "Intervals allow for that and are wide, but they and the p-values are rough."
+    if (count := np.count_nonzero(weights)) < _ENOUGH_CLUSTERS:
+        return [Note(f"The test rests on only {count} clusters. {then}", "few_clusters")]
+    if (share := weights[:3].sum()) > 0.5:
+        text = f"Three of the {count:,} clusters carry {share:.0%} of the weight. {then}"
+        return [Note(text, "few_clusters")]
+    return []
 
 
 def _not_adjusted(result: Result) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from effmod.data._errors import InputError
+from effmod.data._errors import InputError, Note
 from effmod.inference._analysis import fields_only
 from effmod.inference._decision import MAX_GAMMA, Settings, checked_gammas
 from effmod.result._fit import Fit
@@ -37,6 +37,8 @@ class Result:
     seed: int | None = None
     #: The values of Γ to tabulate, if they were chosen.
     gammas: list[float] | None = None
+    #: Cautions about clusters or weights that the data show and the user did not declare.
+    undeclared: tuple[Note, ...] = ()
 
     __getstate__ = fields_only
 
@@ -51,6 +53,10 @@ class Result:
     @property
     def halves(self) -> tuple[Fit, ...]:
         return self.fits if len(self.fits) > 1 else ()
+
+    def confirmed_features(self) -> list[str]:
+        """The covariates of the confirmed splits that are shown."""
+        return sorted({name for fit in self.reported for name in fit.confirmed_features if name})
 
     @property
     def n_repeats(self) -> int:

@@ -14,10 +14,12 @@ from effmod.data._names import (
     is_loose_id,
     is_partner,
     is_person_id,
+    is_site,
     may_identify_people,
     names_people,
 )
 from effmod.data._types import Bools, Ints
+from effmod.data._undeclared import NAME_CLUSTER, SITE_SIZE
 from effmod.files._numbers import MISSING_TEXT
 from effmod.files._spellings import Spellings
 
@@ -121,6 +123,8 @@ def refusal(name: Hashable, ids: Spellings, mergeable: bool, in_sets: bool) -> I
             f"People {'are reused, on rows that differ' if in_sets else 'repeat'}. Each person "
             "must have one row: keep one, such as the first visit."
         )
+    if not mergeable and (is_site(name) or ids.counts().mean() >= SITE_SIZE):
+        problem += f" If they are sites, name {name!r} with {NAME_CLUSTER}."
     return InputError(
         f"{name!r} repeats {counted(int(several.sum()), 'id')}: {who}. {problem} If {name!r} does "
         f"not identify people, name the column that does with --id, or use {NO_IDS}."

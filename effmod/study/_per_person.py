@@ -11,6 +11,7 @@ from effmod.data._errors import InputError, Note, counted, of_kind, some
 from effmod.data._names import FILE_ROW
 from effmod.data._sets import MAX_SET_SIZE, count_members
 from effmod.data._types import Bools, Floats, Ints
+from effmod.study._design import design_gaps
 from effmod.study._giveaways import check_giveaways
 from effmod.study._labels import check_not_partners, has_sets, set_labels
 from effmod.study._people import id_columns, id_text, unique_ids
@@ -99,6 +100,7 @@ def _usable_rows(
         values = (read_event if roles[name] == "event" else read_outcome)(table[name], keep, notes)
         gaps[f"{roles[name]} {name!r} is missing or infinite"] = keep & ~np.isfinite(values)
         measures.append((roles[name], values))
+    gaps |= design_gaps(table, asked, keep)
     lost = missing_rows(gaps, table.index, asked.drop_missing, notes) | elsewhere
     keep &= ~lost
     if sets is not None:

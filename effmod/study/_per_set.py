@@ -8,6 +8,7 @@ import pandas as pd
 
 from effmod.data._errors import InputError, counted, some
 from effmod.data._names import folded, is_id, is_person_id, is_set_label, located
+from effmod.study._design import design_gaps
 from effmod.study._giveaways import check_giveaways
 from effmod.study._people import NO_IDS, id_text
 from effmod.study._rows import missing_rows
@@ -36,6 +37,7 @@ def per_set(table: pd.DataFrame, asked: Request) -> Study:
     events = [read_event(table[name], everyone, notes) for name in having("event", roles)]
     for name, event, time in zip(having("event", roles), events, values.T, strict=False):
         gaps[f"event {name!r} is missing"] = np.isnan(event) & ~np.isnan(time)
+    gaps |= design_gaps(table, asked, ~np.isnan(values.T))
     rows = np.flatnonzero(~missing_rows(gaps, table.index, asked.drop_missing, notes))
     if not len(rows):
         raise InputError(f"No row has a usable outcome. {' '.join(notes[-1:])}".strip())

@@ -1,12 +1,15 @@
 """Turn a table into the arguments of `fit`."""
 
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from effmod.data._columns import without_arrow
 from effmod.data._errors import InputError, some
+from effmod.data._names import as_names, find_column
+from effmod.study._design import check_not_counts, undeclared, with_design
 from effmod.study._people import check_imputations
 from effmod.study._per_person import per_person
 from effmod.study._per_set import per_set
@@ -32,6 +35,9 @@ def prepare_study(
     differences: Hashable | None = None,
     control: object = None,
     event: Hashable | list[Hashable] | None = None,
+    cluster: Hashable | None = None,
+    sampling_weight: Hashable | None = None,
+    exposure: Hashable | list[Hashable] | None = None,
 ) -> Study:
     """Pick a study's columns from a table, and check them.
 
@@ -74,6 +80,9 @@ def prepare_study(
     event : str or list of str, optional
         Where the outcome is a time: 1 or yes where it ended in the event, and 0 or no where it was
         censored. With a row per set, a column for each of `outcome`.
+    cluster, sampling_weight, exposure : str, optional
+        The site, the sampling weight, and the time at risk behind a count, as `fit` takes them.
+        With a row per set, `exposure` may list a column for each of `outcome`.
 
     Returns
     -------
@@ -96,7 +105,7 @@ def prepare_study(
         outcome=outcome,
         treatment=treatment,
         matched_set=matched_set,
-        covariates=covariates,
+        covariates=None if covariates is None else as_names(covariates),
         treated=treated,
         person_id=person_id,
         drop_missing=drop_missing,
@@ -108,6 +117,9 @@ def prepare_study(
         differences=differences,
         control=control,
         event=event,
+        cluster=cluster,
+        sampling_weight=sampling_weight,
+        exposure=exposure,
     )
     return build_study(table, asked)
 
@@ -117,10 +129,21 @@ def build_study(table: Any, asked: Request, *, unmatched: bool = False) -> Study
     asked.check()
     table = _as_frame(table)
     check_imputations(table)
+    roles, others = asked.roles(table), None
+    if not asked.just_matched:
+        named = [] if asked.covariates is None else as_names(asked.covariates)
+        check_not_counts(table, roles, [find_column(name, table.columns) for name in named])
     if asked.treatment is None:
-        return per_set(table, asked)
-    study, others = per_person(table, asked)
-    return with_unmatched(study, table, others) if unmatched else study
+        study = per_set(table, asked)
+    else:
+        study, others = per_person(table, asked)
+    study = with_design(study, table, asked)
+    study = replace(
+        study, notes=(*study.notes, *undeclared(table, roles, study, asked.just_matched))
+    )
+    if unmatched and others is not None:
+        study = with_design(with_unmatched(study, table, others), table, asked)
+    return study
 
 
 def _as_frame(table: Any) -> pd.DataFrame:

@@ -28,6 +28,8 @@ from effmod.data._names import (
 )
 from effmod.data._sets import check_event_codes
 from effmod.data._types import Bools, Floats, Ints
+from effmod.data._undeclared import is_sampling_weight
+from effmod.study._design import weight_sources
 from effmod.study._study import Request
 
 _YES_NO = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
@@ -65,7 +67,7 @@ def _named_covariates(
     """The columns that the names mean. Only those matched on exactly may hold dates."""
     found = list(dict.fromkeys(find_column(name, table.columns) for name in as_names(names)))
     for name in found:
-        if roles.get(name, "strata") != "strata":
+        if roles.get(name, "strata") not in ("strata", "cluster"):
             raise InputError(
                 f"{name!r} is the {roles[name]}, so it cannot be a covariate too. "
                 "List only what was measured before treatment."
@@ -92,6 +94,7 @@ def _default_covariates(
         if name not in roles:
             added = folded(name) in copies or (has_sets and (is_weight(name) or is_kept_flag(name)))
             reasons[name] = "bookkeeping" if added else _reason_to_skip(table[name], matched)
+    reasons |= {name: "a weight" for name in weight_sources(table) if name in reasons}
     used = [name for name, reason in reasons.items() if not reason]
     measured = [name for name, role in roles.items() if role in ("outcome", "treatment")]
     ids = _ids_among(table, used, measured)
@@ -136,6 +139,8 @@ def _numbers_rows(column: pd.Series) -> bool:
 def _reason_to_skip(column: pd.Series, matched: bool) -> str:
     if _is_bookkeeping(column, matched):
         return "bookkeeping"
+    if is_sampling_weight(column.name):
+        return "a weight"
     present = column.dropna()
     if present.empty:
         return "empty"

@@ -10,6 +10,9 @@ from effmod.data._errors import InputError
 from effmod.data._names import as_names, find_column
 from effmod.data._types import Ints
 
+#: The role of the column behind each of a Study's fields that describe its design.
+DESIGN_ROLES = {"cluster": "cluster", "sampling_weight": "sampling weight", "exposure": "exposure"}
+
 
 @dataclass(frozen=True, eq=False)
 class Study:
@@ -33,6 +36,8 @@ class Study:
         The columns, as the table spells them.
     event : Series of bool, DataFrame or None
         Where the outcome is a time, whether it ended in the event.
+    cluster, sampling_weight, exposure : Series or None
+        Those that were named. With a row per set, `exposure` may have a column for each member.
     """
 
     X: pd.DataFrame
@@ -46,6 +51,9 @@ class Study:
     matched_set_name: Hashable | None
     covariate_names: tuple[Hashable, ...]
     event: Any = None
+    cluster: Any = None
+    sampling_weight: Any = None
+    exposure: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +62,9 @@ class Request:
 
     outcome: Any = None
     event: Any = None
+    cluster: Hashable | None = None
+    sampling_weight: Hashable | None = None
+    exposure: Any = None
     treatment: Hashable | None = None
     matched_set: Hashable | None = None
     strata: Hashable | None = None
@@ -107,6 +118,10 @@ class Request:
             raise InputError("Give --outcome or --differences, not both.")
         if self.event is not None and len(as_names(self.event)) != n_outcomes:
             raise InputError("With a row per set, --event needs a column for each of --outcome.")
+        if self.exposure is not None and len(as_names(self.exposure)) not in (1, n_outcomes):
+            raise InputError(
+                "With a row per set, --exposure is one column, or one for each outcome."
+            )
         unused = sources + self._given("treated", "control", "merge_reused", "drop_incomplete")
         if unused:
             raise InputError(f"{unused[0]} needs --treatment, and a row per person.")
@@ -116,6 +131,15 @@ class Request:
         flags = ("merge_reused", "drop_incomplete")
         given = [name for name, v in values.items() if (v if name in flags else v is not None)]
         return [f"--{name.replace('_', '-')}" for name in given]
+
+    def design(self, table: pd.DataFrame) -> dict[str, list[Hashable]]:
+        """The columns behind each field of the design. The sets or strata may be the clusters."""
+        given = {field: getattr(self, field) for field in DESIGN_ROLES}
+        return {
+            field: [find_column(name, table.columns) for name in as_names(names)]
+            for field, names in given.items()
+            if names is not None
+        }
 
     def roles(self, table: pd.DataFrame) -> dict[Hashable, str]:
         """The role of each named column, under the table's spelling."""
@@ -127,6 +151,7 @@ class Request:
             "strata": self.strata,
             "partner": self.partner,
             "id": None if isinstance(self.person_id, bool) else self.person_id,
+            **{role: getattr(self, field) for field, role in DESIGN_ROLES.items()},
         }
         roles: dict[Hashable, str] = {}
         for role, given in asked.items():
@@ -137,6 +162,8 @@ class Request:
                 name = find_column(wanted, table.columns)
                 if roles.get(name) == role:
                     raise InputError(f"{name!r} is listed twice as the {role}.")
+                if role == "cluster" and roles.get(name) in ("matched set", "strata"):
+                    continue
                 if roles.setdefault(name, role) != role:
                     raise InputError(f"{name!r} cannot be both the {roles[name]} and the {role}.")
         return roles

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.special import expit, logit
 from sklearn.linear_model import LinearRegression, RidgeCV
 
-from effmod import InputError, predict_baseline
+from effmod import InputError, SubmaxTree, predict_baseline
 from effmod.baseline._learner import _PENALTIES, ridge
 from effmod.baseline._pseudo_values import doubly_robust_means
 from effmod.data._risk_sets import RiskSets
@@ -117,3 +117,28 @@ def test_without_censoring_the_pseudo_values_are_the_times():
     time, ones = np.random.default_rng(0).exponential(size=100), np.ones(100)
     values = doubly_robust_means(time, ones > 0, time > 9, ones, ones, np.arange(100), 1.0)[0]
     assert values == pytest.approx(time.clip(max=1))
+
+
+def test_twins_are_not_adjusted_for_what_their_family_explains():
+    rng, sets = np.random.default_rng(0), np.arange(4000) // 2
+    family = rng.normal(size=2000)[sets]
+    x, y = family + rng.normal(size=(2, 4000))
+    z = np.argsort((x + rng.normal(size=4000)).reshape(-1, 2)).ravel()
+    row = SubmaxTree().fit(x[:, None], y, treatment=z, matched_set=sets).overall_effect()
+    assert row["ci_low"] < 0 < row["ci_high"]
+
+
+def test_a_filler_in_the_outcomes_of_the_unmatched_is_not_learnt():
+    X, y, people, _ = cohort("ratio", 600)
+    people = people | {"matched_set": np.where(X.index < 400, X.index // 2, np.nan)}
+    missing, filled = (
+        predict_baseline(X, np.where(X.index < 400, y, filler), **people) for filler in (np.nan, 0)
+    )
+    assert filled.equals(missing)
+
+
+def test_grouped_times_do_not_shrink_the_baseline():
+    X, _, people, eta = cohort("hazard_ratio")
+    period = np.ceil(np.random.default_rng(1).exponential(np.exp(-eta)) / 2)
+    found = np.log(predict_baseline(X, period.clip(max=3), **people | {"event": period <= 3}))
+    assert np.polyfit(found, eta, 1)[0] == pytest.approx(1, abs=0.1)

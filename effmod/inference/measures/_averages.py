@@ -168,7 +168,8 @@ def _logistic_odds_ratio(measure: Measure, adjusted: bool) -> Measure:
         _regression("logistic", adjusted),
         link="logit",
         informative=with_events,
-        about=f"odds ratios{' given the covariates' * adjusted}, treated over control; 1 is no effect",
+        about=f"odds ratios{' given the covariates' * adjusted}, "
+        "treated over control; 1 is no effect",
     )
 
 

@@ -114,20 +114,25 @@ def _linearised(terms: Terms, is_ratio: bool, sets: MatchedSets) -> Linearised:
 def _shared_by_members(
     terms: Terms, is_ratio: bool, unit: float | None, exact: bool, sets: MatchedSets, members: Ints
 ) -> Scorer:
-    """The working model in which each member takes an equal share of its set's residual."""
+    """The working model in which each member takes an equal share of its set's residual.
+
+    The floors on the variance are those of `EquationStatistic`.
+    """
     owners, sizes, (a, b, implied) = sets.owners[members], sets.sizes, terms(sets)
-    shares = (
-        1 / sizes[owners] * (1.0 if sets.sampling_weight is None else sets.sampling_weight[members])
-    )
+    shares = (1 / sizes)[owners]
+    if sets.sampling_weight is not None:
+        shares *= sets.sampling_weight[members]
     squares = np.bincount(owners, shares, sets.n_sets) ** 2
-    implied = np.bincount(sizes - 2, implied * squares).astype(float)
-    within = np.zeros(2) if sets.all_pairs or exact else _spread_within(sets) @ squares
-    a, b, zeros = a[owners] * shares, b[owners] * shares, np.zeros(len(members))
+    by_size, zeros = np.bincount(sizes - 2, implied * squares), np.zeros(len(members))
+    within = None if sets.all_pairs or exact else _spread_within(sets) @ squares
+    own = a[owners] * shares, b[owners] * shares
 
     def scores(tau: float) -> Scores:
-        least = float(np.sum(implied * _least_variance(unit, np.arange(len(implied)) + 2, tau)))
-        least = max(least, float(within @ _less_spread(tau, is_ratio)))
-        return _residuals(a, b, tau, is_ratio), _slopes(a, b, tau, is_ratio), zeros, least
+        least = float(np.sum(by_size * _least_variance(unit, np.arange(len(by_size)) + 2, tau)))
+        if within is not None:
+            permuted = _residuals(a, b, tau, is_ratio) ** 2 @ (squares / (sizes - 1))
+            least = max(least, float(permuted + within @ _less_spread(tau, is_ratio)))
+        return _residuals(*own, tau, is_ratio), _slopes(*own, tau, is_ratio), zeros, least
 
     return scores
 

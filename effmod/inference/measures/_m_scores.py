@@ -19,7 +19,7 @@ from effmod.inference._statistic import (
     pair_moments,
     set_bounds,
 )
-from effmod.inference.measures._measure import Linearised, Measure, Scorer
+from effmod.inference.measures._measure import Linearised, Measure, Scorer, Scores
 from effmod.inference.measures._models import huber_linear
 from effmod.inference.measures._people import people_measure
 
@@ -99,16 +99,20 @@ def _shared_by_members(sets: MatchedSets, members: Ints) -> Scorer:
     firsts = np.flatnonzero(np.diff(sets.owners[members], prepend=-1))
     own = sets.take(sets.owners[members[firsts]])
     statistic = MStatistic(own, Subgroups.whole(own.n_sets), axis := Axis.of(own), _HUBER)
-    # The score that is added up is the lone member's, which is (n - 1)/n of the set's.
-    shares = ((own.sizes - 1) / own.sizes**2)[own.owners]
-    shares *= 1.0 if own.sampling_weight is None else own.sampling_weight
+    weights, lone = (
+        1.0 if own.sampling_weight is None else own.sampling_weight,
+        own.offsets[own.owners],
+    )
+    shares, zeros = weights / own.sizes[own.owners], np.zeros(len(members))
 
-    def u(tau: float) -> Floats:
-        return shares * statistic.set_scores(tau).take(own.owners)
+    def scores(tau: float, slopes: Floats) -> Scores:
+        """A set's score is its lone member's. The floor is the permutation variance."""
+        q = statistic.member_scores(tau)
+        least = 0.0 if own.all_pairs else float((shares * weights) @ (q * q))
+        return shares * q.take(lone), slopes, zeros, least
 
-    fall = float((u(axis.centre - axis.stride) - u(axis.centre + axis.stride)).sum())
-    slopes, zeros = shares * fall / (2 * axis.stride * shares.sum()), np.zeros(len(members))
-    return lambda tau: (u(tau), slopes, zeros, 0.0)
+    above, below = (scores(axis.centre + k * axis.stride, zeros)[0].sum() for k in (-1, 1))
+    return partial(scores, slopes=shares * (above - below) / (2 * axis.stride * shares.sum()))
 
 
 def group_huber(sets: MatchedSets) -> Measure:

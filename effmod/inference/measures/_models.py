@@ -12,6 +12,8 @@ References
 ----------
 McCullagh and Nelder, "Generalized Linear Models".
 Lin and Wei, "The robust inference for the Cox proportional hazards model".
+Prentice and Gloeckler, "Regression analysis of grouped survival data with application to breast
+cancer data".
 """
 
 import math
@@ -19,7 +21,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from effmod.data._risk_sets import RiskSets
+from effmod.data._risk_sets import RiskSets, are_grouped
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools, Floats, Ints
 from effmod.inference.measures._measure import Scorer, Scores
@@ -75,9 +77,17 @@ def residual_outcomes(sets: MatchedSets) -> Floats:
     return sets.values if sets.expected is None else sets.values - sets.expected
 
 
+def _residuals_of(sets: MatchedSets, members: Ints) -> Floats:
+    """Where nothing happened to anyone, residuals would be the baseline's error alone."""
+    if sets.events is not None and not sets.events[members].any():
+        return np.zeros(len(members))
+    y = sets.values[members]
+    return y if sets.expected is None or not np.ptp(y) else y - sets.expected[members]
+
+
 def linear(unit: float, sets: MatchedSets, members: Ints) -> Scorer:
     """The identity link. `unit` is the step of whole-number outcomes, or 0."""
-    y, z, w = residual_outcomes(sets)[members], sets.treated[members], sets.weights[members]
+    y, z, w = _residuals_of(sets, members), sets.treated[members], sets.weights[members]
     share, noise = float(w @ z / w.sum()), _ROUNDING * float(np.abs(y).max())
     y, leads = y - np.average(y, weights=w), z - share
     y[np.abs(y) <= noise] = 0.0
@@ -97,7 +107,7 @@ def linear(unit: float, sets: MatchedSets, members: Ints) -> Scorer:
 
 def huber_linear(trim: float, sets: MatchedSets, members: Ints) -> Scorer:
     """The identity link with Huber's ψ, cut at `trim` median absolute residuals."""
-    y, z, w = residual_outcomes(sets)[members], sets.treated[members], sets.weights[members]
+    y, z, w = _residuals_of(sets, members), sets.treated[members], sets.weights[members]
     control, treated = np.median(y[~z]), np.median(y[z])
     distances = np.abs(y - np.where(z, treated, control))
     noise = _ROUNDING * float(np.abs(y).max())
@@ -187,6 +197,8 @@ def cox(sets: MatchedSets, members: Ints) -> Scorer:
         return no_scores(len(z))
     hazards = _means(sets, np.inf)[members]
     risk_sets = RiskSets(sets.values[members], events)
+    if are_grouped(sets.values, sets.events):
+        return _grouped_cox(risk_sets, z, w, hazards)
     treated, control = (risk_sets.at_risk(w * hazards * arm).clip(min=0.0) for arm in (z, ~z))
     counts = risk_sets.mean_of_failed(w)
 
@@ -206,5 +218,31 @@ def cox(sets: MatchedSets, members: Ints) -> Scorer:
         residuals = events - own * risk_sets.accumulated(steps)
         scale = math.sqrt(counts @ (share * rest) / counts.sum())
         return w * (seen - due), w * slopes, scale * residuals, 0.0
+
+    return scores
+
+
+def _grouped_cox(risk_sets: RiskSets, z: Bools, w: Floats, hazards: Floats) -> Scorer:
+    """The same where times are known only to a period, which Efron's rule would pull toward 1."""
+
+    def scores(tau: float) -> Scores:
+        own = hazards * np.where(z, math.exp(tau), 1.0)
+        steps, seen, v = risk_sets.grouped(own, w)
+        treated, control = (
+            steps * risk_sets.surviving(w * own * arm) + risk_sets.of_failed(w * v * arm)
+            for arm in (z, ~z)
+        )
+        total = np.maximum(treated + control, 1e-300)
+        share, rest = treated / total, control / total
+
+        def integral(at_event: Floats, rate: Floats, one: Floats, other: Floats) -> Floats:
+            last = np.where(z, one[risk_sets.place], other[risk_sets.place])
+            before = np.where(z, risk_sets.survived(steps * one), risk_sets.survived(steps * other))
+            return at_event * last + rate * before
+
+        scale = math.sqrt(total @ (share * rest) / total.sum())
+        residuals = seen - own * risk_sets.survived(steps)
+        u, slopes = integral(seen, -own, rest, -share), integral(v, own, rest**2, share**2)
+        return w * u, w * slopes, scale * residuals, 0.0
 
     return scores

@@ -52,10 +52,12 @@ def _cox_hazard_ratio(measure: Measure, adjusted: bool) -> Measure:
         measure,
         cox,
         "the score residual of a weighted Cox regression on the treatment within the subgroup, "
-        f"with {'the baseline as an offset and ' * adjusted}Efron's treatment of ties",
+        f"with {'the baseline as an offset and ' * adjusted}Efron's treatment of ties, "
+        "or for times in whole periods the model of Prentice and Gloeckler",
         link="hazard",
         informative=with_events,
-        about=f"hazard ratios{' given the covariates' * adjusted}, treated over control; 1 is no effect",
+        about=f"hazard ratios{' given the covariates' * adjusted}, "
+        "treated over control; 1 is no effect",
     )
 
 
@@ -140,9 +142,16 @@ def _restricted_mean_of_people(measure: Measure, adjusted: bool) -> Measure:
         f"{how} [@pseudo], less the baseline. They were doubly robust, from proportional hazards "
         "models of the event and of censoring",
         link="restricted_mean",
+        prepare=partial(_with_early_events, measure.horizon),
         cautions=partial(_short_follow_up, measure.horizon),
         assumptions=(Note(assumption, "assumption"),),
     )
+
+
+def _with_early_events(horizon: float, sets: MatchedSets) -> MatchedSets:
+    """The pseudo-values, and the events that they rest on."""
+    assert sets.events is not None
+    return replace(_with_pseudo_values(horizon, sets), events=sets.events & (sets.values < horizon))
 
 
 def _short_follow_up(horizon: float, sets: MatchedSets, subgroups: Subgroups) -> list[Note]:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 from scipy.special import expit, logit
 
-from effmod import SubmaxTest
+from effmod import InputError, SubmaxTest
 
 pytestmark = pytest.mark.filterwarnings("ignore::effmod.EffmodWarning")
 DESIGNS = {"pairs": [(1, 1)], "1:3": [(1, 3)], "full": [(1, 1), (1, 2), (1, 4), (2, 1), (3, 1)]}
@@ -89,10 +89,53 @@ def test_estimates_and_errors_are_those_of_a_weighted_regression(effect, design)
     assert 0.995 < error / expected.bse["both"] < 1.06
 
 
+def test_times_in_whole_periods_give_the_complementary_log_log_model():
+    data = study("hazard_ratio", "1:3").assign(y=lambda rows: np.ceil(rows["y"]))
+    own = data[data["old"]].reset_index(drop=True)
+    periods = own.loc[own.index.repeat(own["y"])].assign(
+        t=lambda rows: rows.groupby(level=0).cumcount() + 1
+    )
+    model = sm.GLM(
+        1 * (periods["event"] & (periods["t"] == periods["y"])),
+        pd.get_dummies(periods[["z", "t"]], columns=["t"], dtype=float),
+        sm.families.Binomial(sm.families.links.CLogLog()),
+        offset=np.log(periods["baseline"]),
+        var_weights=periods["w"],
+    )
+    with pytest.warns(match="cov_type"):
+        expected = model.fit(
+            cov_type="cluster", cov_kwds={"groups": periods["set"].to_numpy()}, tol=1e-12
+        )
+    row = fitted("hazard_ratio", data).subgroup_table().loc["old"]
+    estimate, error = estimate_and_error(row, "hazard_ratio")
+    assert estimate == pytest.approx(expected.params["z"], abs=1e-6)
+    assert error == pytest.approx(expected.bse["z"], rel=0.06)
+
+
+@pytest.mark.parametrize("effect", ["difference", "shift", "restricted_mean"])
+def test_a_subgroup_in_which_nothing_happened_has_no_effect_whatever_the_baseline(effect):
+    data, settings = study("hazard_ratio", "pairs"), {}
+    data = data.assign(
+        baseline=data["y"].mean() + 0.1 * data["z"], y=data["y"].mask(data["old"], 3)
+    )
+    if effect == "restricted_mean":
+        data["event"], settings = data["event"] & ~data["old"], {"horizon": 2}
+    else:
+        data = data.drop(columns="event")
+    row = fitted(effect, data, **settings).subgroup_table().loc["old"]
+    assert row["estimate"] == pytest.approx(0)
+    assert np.isnan(row["effect_sensitivity_value"])
+
+
+def test_relative_hazards_are_no_baseline_for_a_restricted_mean():
+    with pytest.raises(InputError, match="mean time"):
+        fitted("restricted_mean", study("hazard_ratio", "pairs"), horizon=2)
+
+
 @pytest.mark.parametrize("tied", [False, True])
 def test_the_hazard_ratio_is_that_of_cox_with_an_offset(tied):
     data = study("hazard_ratio", "pairs")
-    data = data.assign(y=np.ceil(4 * data["y"])) if tied else data
+    data = data.assign(y=np.ceil(400 * data["y"])) if tied else data
     own = data[data["old"]]
     model = sm.PHReg(
         own["y"], own[["z"]], own["event"], offset=np.log(own["baseline"].to_numpy()), ties="efron"
