@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
+from effmod import OptimalMatcher
 from tests.studies import STUDIES
 
 
@@ -132,3 +133,32 @@ def staggered(rng, prognostic, n=3000):
     end = np.minimum(5 - X["entry"].to_numpy(), rng.exponential(12, n))
     gain = 0.0 if prognostic else -np.expm1(-0.72) / 0.24 + np.expm1(-1.2) / 0.4
     return X, z, *censored(rng.exponential(1 / hazard), end), gain
+
+
+@cache
+def acic_sets(instance, full):
+    X, truth = acic_files(instance)
+    return OptimalMatcher(
+        **({"n_controls": "full", "distance": "propensity"} if full else {})
+    ).fit_predict(X, truth["z"])
+
+
+@cache
+def clinical_sets(n, instance):
+    X, z = clinical_people(np.random.default_rng([n, instance]), n)
+    return X, z, OptimalMatcher().fit_predict(X, z)
+
+
+@cache
+def star_pairs():
+    if not (path := STUDIES / "star.csv").exists():
+        raise SystemExit(f"The STAR placebo needs {path}.")
+    data = pd.read_csv(path).dropna(subset=["score", "schoolidk"])
+    z, X = 1 * (data["stark"] == "small"), data.drop(columns=["stark", "score", "schoolk"])
+    sets = OptimalMatcher(exact="schoolidk").fit_predict(X, z)
+    return (
+        data["score"].to_numpy(),
+        z.to_numpy(),
+        sets.to_numpy(float),
+        pd.factorize(data["schoolidk"])[0],
+    )

@@ -5,7 +5,7 @@ ACIC 2016 needs `pip install --no-deps causallib`.
 """
 
 import warnings
-from functools import cache, partial
+from functools import partial
 from zlib import crc32
 
 import numpy as np
@@ -16,7 +16,6 @@ from benchmarks import _cohorts as cohorts
 from benchmarks._common import arguments, shared_baselines, show
 from effmod import CrossFitDiscovery, EffmodWarning, OptimalMatcher, SubgroupDiscovery, SubmaxTree
 
-FULL = {"n_controls": "full", "distance": "propensity"}
 # Matching reads no outcome, so each clinical cohort is matched once and given ten sets of them.
 N_CLINICAL = 40
 ALL = ("discovery", "cross-fit", "tree")
@@ -33,25 +32,13 @@ def confounded(rng, k, matching=(), **design):
     )
 
 
-@cache
-def acic_sets(instance, full):
-    X, truth = cohorts.acic_files(instance)
-    return OptimalMatcher(**(FULL if full else {})).fit_predict(X, truth["z"])
-
-
 def acic(rng, k, full=False, modifier=0.0):
     X, z, y, effect = cohorts.acic(rng, k % 10, modifier)
-    return X, y, {"treatment": z, "matched_set": acic_sets(k % 10, full)}, {}, effect
-
-
-@cache
-def clinical_sets(n, instance):
-    X, z = cohorts.clinical_people(np.random.default_rng([n, instance]), n)
-    return X, z, OptimalMatcher().fit_predict(X, z)
+    return X, y, {"treatment": z, "matched_set": cohorts.acic_sets(k % 10, full)}, {}, effect
 
 
 def clinical(rng, k, n, kind):
-    X, z, sets = clinical_sets(n, k % N_CLINICAL)
+    X, z, sets = cohorts.clinical_sets(n, k % N_CLINICAL)
     y, event = cohorts.clinical_outcomes(rng, X, z, kind)
     measure = {"effect": "odds_ratio"} if "odds" in kind else {}
     return X, y, {"treatment": z, "matched_set": sets, **event}, measure, 0.75

@@ -90,6 +90,11 @@ def grid(**choices):
 #: The work, its cells, and the runs of each.
 PARTS = {
     "benchtm": (benchtm, grid(design=cohorts.BENCHTM, modified=[True]), 200),
+    "benchtm-people": (
+        benchtm,
+        grid(design=cohorts.BENCHTM, modified=[True], compared=[False]),
+        400,
+    ),
     "benchtm-level": (
         benchtm,
         grid(design=["1", "survival"], modified=[False], compared=[False]),

@@ -6,7 +6,6 @@ pair, and the worst hidden bias for the contrast across a covariate of either ki
 """
 
 import warnings
-from functools import cache
 from itertools import product
 from zlib import crc32
 
@@ -15,7 +14,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from scipy.special import expit
 
-from benchmarks._cohorts import censored
+from benchmarks._cohorts import censored, star_pairs
 from benchmarks._common import arguments, shared_baselines, show
 from effmod import (
     CrossFitDiscovery,
@@ -27,7 +26,6 @@ from effmod import (
     SubmaxTree,
     predict_baseline,
 )
-from tests.studies import STUDIES
 
 ALL = ("planned", "discovery", "cross-fit", "tree")
 #: The standard deviation of a site's own term, beside noise of 1: a correlation of 0.05.
@@ -129,21 +127,6 @@ def weights(rng, estimators, n=3000):
         row = tree.fit(X, y, treatment=z, matched_set=sets, sampling_weight=given).overall_effect()
         found |= {f"{name}: covers": row["ci_low"] <= 0.7 <= row["ci_high"], name: tree.reject_}
     return found
-
-
-@cache
-def star_pairs():
-    if not (path := STUDIES / "star.csv").exists():
-        raise SystemExit(f"The STAR placebo needs {path}.")
-    data = pd.read_csv(path).dropna(subset=["score", "schoolidk"])
-    z, X = 1 * (data["stark"] == "small"), data.drop(columns=["stark", "score", "schoolk"])
-    sets = OptimalMatcher(exact="schoolidk").fit_predict(X, z)
-    return (
-        data["score"].to_numpy(),
-        z.to_numpy(),
-        sets.to_numpy(float),
-        pd.factorize(data["schoolidk"])[0],
-    )
 
 
 def star(rng, estimators, clustered):

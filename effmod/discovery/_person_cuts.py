@@ -41,8 +41,10 @@ def cut_tester(
     by_set = partial(_squares_by_set, u, offsets, pairs)
     units = new.cumsum() - 1 if clusters is None else pd.factorize(clusters)[0]
     n_units = int(units.max()) + 1
-    if (bundled := n_units > MOST_FLIPPED) and clusters is None:
-        units, n_units = units * N_BUNDLES // n_units, N_BUNDLES
+    if bundled := n_units > MOST_FLIPPED:
+        # Bundles of clusters are independent too, and this many give their variance to 4%.
+        count = N_BUNDLES if clusters is None else MOST_FLIPPED
+        units, n_units = units * count // n_units, count
     if clusters is not None:
         # The common effect and the intercept were fitted, which shrinks a cluster's residuals.
         rest = 1 - leverages(units + n_units * treated, slopes, 2 * n_units).reshape(2, -1)
@@ -71,7 +73,7 @@ def cut_tester(
             own = np.einsum("ij,ij->j", totals := by_unit @ weights.T, totals)
             variance = np.maximum(variance, own)
             if bundled:
-                totals = np.add.reduceat(totals, np.arange(N_BUNDLES) * n_units // N_BUNDLES)
+                totals = totals.reshape(N_BUNDLES, -1, len(lefts)).sum(axis=1)
             else:
                 third = (totals**3).sum(axis=0)
         scale = np.divide(1, np.sqrt(variance), out=np.zeros(len(own)), where=variance > 0)

@@ -1,5 +1,6 @@
 """The search of `SubmaxTree`: every cut of every covariate at a node, tested together."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,6 +28,9 @@ from effmod.inference.normal._sign_flips import effective_counts
 _MOST_CUTS = 19
 # Under bias a cut costs a search of its own, so only the clearest few covariates are tried.
 _LEADERS = 3
+# Among people, a covariate's share of the level is its number of tests to this power, up to that
+# of a number's 19 cuts. Equal shares starve numbers, and one critical value for all starves flags.
+_TILT, _MOST_TESTS = 0.5, 12.0
 # The critical value of one contrast at the 5% level.
 _ALONE = 1.96
 # Five levels have 15 partitions, about as many as a number has cuts. More are put in order.
@@ -160,6 +164,9 @@ class Candidates:
             search.calibration = self.effective_counts
             self._flipped.append((search, None if many else totals))
             offers.append((binned, counts, lefts, deviates, search))
+        weights = [min(search.n_tests, _MOST_TESTS) ** _TILT for *_, search in offers]
+        for (*_, search), weight in zip(offers, weights, strict=True):
+            search.weight = weight * len(weights) / math.fsum(weights)
         return tau, offers
 
     def effective_counts(self) -> tuple[Floats, Floats]:

@@ -38,10 +38,15 @@ class MaxOfCuts:
         #: the best has the tail p. The chains' own tails then only share out the level, and
         #: Hunter's quick bound serves for them.
         self.calibration: Callable[[], tuple[Floats, Floats]] | None = None
+        #: Its share of the level, against an equal one. Its tail is divided by this.
+        self.weight = 1.0
         self._critical: dict[float, float] = {}
 
     def log_tail(self, c: float) -> float:
         """For this covariate alone, on a scale on which the far tails still differ."""
+        return min(self._log_tail(c) - math.log(self.weight), 0.0)
+
+    def _log_tail(self, c: float) -> float:
         if c <= 0:
             return 0.0
         single = math.log(2) + float(special.log_ndtr(-c))
@@ -52,6 +57,11 @@ class MaxOfCuts:
             return min(bonferroni, math.log(chi) if chi else bonferroni, 0.0)
         exact = self.calibration is None
         return min(single + math.log(sum(_worth(chain, c, exact) for chain in self.chains)), 0.0)
+
+    @property
+    def n_tests(self) -> float:
+        """How many single tests its cuts amount to, near a usual critical value."""
+        return math.exp(self._log_tail(3.0)) / (2 * float(special.ndtr(-3.0)))
 
     def _count(self, log_tail: float) -> float:
         if self.calibration is None:
