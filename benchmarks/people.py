@@ -11,6 +11,8 @@ from zlib import crc32
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy.special import expit, log_ndtr, ndtr
+from scipy.stats import poisson
 
 from benchmarks import _cohorts as cohorts
 from benchmarks._common import arguments, shared_baselines, show
@@ -42,59 +44,69 @@ def benchtm(rng, estimators, design, modified, compared=True):
     return found
 
 
-def divided_sets(rng, kind, share, correlation, gamma, gap, n_sets=400):
-    """X, y, the treatment, and the sets. Effects vary about their mean."""
+def divided_sets(rng, kind, share, correlation, gamma, spread, n_sets=400):
+    """Who is old, their standard normal noise, their own effect's deviation, treatment and sets."""
     sizes = {"pairs": 2, "1:3": 4}.get(kind) or rng.choice([2, 2, 3, 4, 6], n_sets)
     sets = np.repeat(np.arange(n_sets), sizes)
     starts, n = np.flatnonzero(np.diff(sets, prepend=-1)), len(sets)
     old = (rng.random(n_sets) < 0.35)[sets]
     # In a divided set, the first member is on the other side.
     old[starts] ^= rng.random(n_sets) < share
-    untreated = correlation**0.5 * rng.normal(size=n_sets)[sets]
-    untreated += (1 - correlation) ** 0.5 * rng.normal(size=n) + old
-    effects = 0.5 + gap * old + 0.5 * rng.normal(size=n)
+    noise = correlation**0.5 * rng.normal(size=n_sets)[sets]
+    noise += (1 - correlation) ** 0.5 * rng.normal(size=n)
+    own = spread * rng.normal(size=n)
     several_treated = ((rng.random(n_sets) < 0.3) & (kind == "full"))[sets]
     # What the contrast gains if this member is the lone one. Those above the mean are favoured.
-    gain = np.where(old, 1 / 0.35, -1 / 0.65) * (untreated - old + (effects - 0.5 - gap * old) / 2)
-    gain *= np.where(several_treated, -1, 1)
+    gain = np.where(old, 1 / 0.35, -1 / 0.65) * (noise + own / 2) * np.where(several_treated, -1, 1)
     favoured = gain > (np.bincount(sets, gain) / np.bincount(sets))[sets]
     draws = np.log(np.where(favoured, gamma, 1.0)) + rng.gumbel(size=n)
     z = (draws == np.maximum.reduceat(draws, starts)[sets]) ^ several_treated
-    X = pd.DataFrame({"old": 1 * old, "noise": rng.random(n)})
-    return X, untreated + z * effects, 1 * z, sets
+    return 1 * old, noise, own, 1 * z, sets
 
 
-def divided(rng, estimators, kind, share, correlation, gamma):
-    found = {}
-    for gap in (0.0, 1.0):
-        X, y, z, sets = divided_sets(rng, kind, share, correlation, gamma, gap)
-        people = {"treatment": z, "matched_set": sets}
-        columns = pd.DataFrame({"young": 1 - X["old"], "old": X["old"]})
+def divided_outcomes(effect, noise, predictor):
+    """y and any events, which rise with the noise; and the link's inverse."""
+    if effect == "ratio":
+        return poisson.ppf(ndtr(noise), np.exp(predictor)), {}, np.exp
+    if effect == "odds_ratio":
+        return 1 * (ndtr(-noise) < expit(predictor - 1)), {}, lambda eta: expit(eta - 1)
+    if effect == "hazard_ratio":
+        return *cohorts.censored(-log_ndtr(noise) * np.exp(-predictor), 1.0), np.exp
+    return predictor + noise, {}, lambda eta: eta
+
+
+def divided(rng, estimators, kind, share, correlation, gamma, effect="difference"):
+    """One effect for everyone, or on average for a difference; then one of 1 more for the old."""
+    varied = effect == "difference"
+    old, noise, own, z, sets = divided_sets(rng, kind, share, correlation, gamma, 0.5 * varied)
+    people, columns = {"treatment": z, "matched_set": sets}, np.column_stack([1 - old, old])
+
+    def tested(gap, **settings):
+        y, event, mean = divided_outcomes(effect, noise, old + z * (0.5 + own + gap * old))
         # A baseline that is only half right.
-        test = SubmaxTest(effect="difference", gamma=gamma, calibration="profile")
-        test.fit(columns, y, baseline=0.5 * X["old"], **people)
-        if gap:
-            row = result_of(test).deciding.effect(2)
-            return found | {"covers": row["ci_low"] <= 0.5 + gap <= row["ci_high"]}
-        found["planned"], splits = test.reject_, result_of(test).deciding.splits
-        found["contrast"] = splits.passes(0, gamma)
-        tree = SubmaxTree(effect="difference", gamma=gamma, subgroups_of="people", adjust=None)
-        found["tree"] = tree.fit(X, y, **people).reject_
-    return found
+        test = SubmaxTest(effect=effect, gamma=gamma, **settings)
+        return y, result_of(test.fit(columns, y, baseline=mean(old / 2), **people, **event))
+
+    y, same = tested(0, calibration="profile")
+    row, truth = (
+        tested(1, null="no_effect")[1].deciding.effect(2),
+        same.deciding.measure.reported(1.5),
+    )
+    found = {"planned": same.reject, "contrast": same.deciding.splits.passes(0, gamma)}
+    if varied:
+        tree = SubmaxTree(effect=effect, gamma=gamma, subgroups_of="people", adjust=None)
+        found["tree"] = tree.fit(np.column_stack([old, rng.random(len(z))]), y, **people).reject_
+    return found | {"covers": row["ci_low"] <= truth <= row["ci_high"]}
 
 
 def grid(**choices):
     return [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]
 
 
+KINDS = ["pairs", "1:3", "full"]
 #: The work, its cells, and the runs of each.
 PARTS = {
     "benchtm": (benchtm, grid(design=cohorts.BENCHTM, modified=[True]), 200),
-    "benchtm-people": (
-        benchtm,
-        grid(design=cohorts.BENCHTM, modified=[True], compared=[False]),
-        400,
-    ),
     "benchtm-level": (
         benchtm,
         grid(design=["1", "survival"], modified=[False], compared=[False]),
@@ -102,12 +114,21 @@ PARTS = {
     ),
     "divided": (
         divided,
-        grid(
-            kind=["pairs", "1:3", "full"],
-            share=[0.33, 0.5],
-            correlation=[0, 0.7],
-            gamma=[1, 1.5, 3],
-        ),
+        grid(kind=KINDS, share=[0.33, 0.5], correlation=[0, 0.7], gamma=[1.5, 3]),
+        1000,
+    ),
+    "divided-unbiased": (
+        divided,
+        grid(kind=KINDS, share=[0.5], correlation=[0, 0.7], gamma=[1]),
+        1000,
+    ),
+    "divided-measures": (
+        divided,
+        [
+            {"kind": kind, "share": 0.5, "correlation": 0.7, "gamma": gamma, "effect": effect}
+            for effect in ("shift", "ratio", "odds_ratio", "hazard_ratio")
+            for kind, gamma in (("full", 1), ("pairs", 1.5))
+        ],
         1000,
     ),
 }

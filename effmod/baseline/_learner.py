@@ -30,6 +30,9 @@ _PRODUCTS, _SPLINES = 8, 16
 # A stage's gain on left-out people must be this many of its standard errors.
 _GAIN = 1.0
 _FEWEST_ROWS, _FEWEST_TO_BOOST = 20, 200
+# Before boosting, each feature is tried at these quantiles, at this level over all the cuts; but
+# not past this many multiplications, where the booster is no dearer.
+_SCREENED_CUTS, _BY_CHANCE, _MOST_SCREENED = np.array([0.05, 0.25, 0.5, 0.75, 0.95]), 0.05, 2e9
 # The most that the booster takes as they are.
 _BINS = 255
 # With more rows than this to a feature, a ridge's error is under 4% of the noise, and a lasso
@@ -46,7 +49,8 @@ _PER_SLOPE = 3.0
 class RidgeThenBoosting(RegressorMixin, BaseEstimator):
     """For standardised features with the treatment, as 0 or 1, in the last column.
 
-    With `sparse`, a small study with many features starts with a lasso.
+    With `sparse`, a small study with many features starts with a lasso, and boosting is tried only
+    where `has_steps`.
     """
 
     def __init__(self, sparse: bool = False) -> None:
@@ -98,8 +102,9 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
                     self.tilts_[arm] = tilt
                     left[rows] -= _on(tilt, own[rows])
         if len(y) >= _FEWEST_TO_BOOST and np.abs(left).max() > 1e-12:
-            self.trees_ = _boosted(np.column_stack([X, index]), left / left.std())
-            self.left_spread_ = float(left.std())
+            indexed, self.left_spread_ = np.column_stack([X, index]), float(left.std())
+            if not self.sparse or has_steps(indexed, left, np.ones(len(y))):
+                self.trees_ = _boosted(indexed, left / self.left_spread_)
         return self
 
     def predict(self, X: Floats) -> Floats:
@@ -198,19 +203,28 @@ def fit_on_link(X: Floats, working: Working, levels: list[float]) -> Callable[[F
         spreads = np.append(np.maximum(_expanded(X, bent(X), knots)[:, :-1].std(axis=0), 0.1), 1.0)
         add(lambda X: _expanded(X, bent(X), knots) / spreads)
     if len(X) >= _FEWEST_TO_BOOST:
-        residuals, variance = working(eta)
-        unit = math.sqrt((residuals**2 / variance).sum() / variance.sum()) or 1.0
-
-        binned = _binner(np.column_stack([X, X[:, :-1] @ line]))
-
-        def indexed(X: Floats) -> Floats:
-            return binned(np.column_stack([X, X[:, :-1] @ line]))
-
-        if trees := _boosted(indexed(X), residuals / variance / unit, variance / variance.mean()):
-            stages.append(
-                lambda X: (unit * trees.predict(indexed(X))).clip(-_LONGEST_STEP, _LONGEST_STEP)
-            )
+        stages += _boosting_stage(X, line, *working(eta))
     return lambda X: sum((stage(X) for stage in stages), np.zeros(len(X)))
+
+
+def _boosting_stage(
+    X: Floats, line: Floats, residuals: Floats, variance: Floats
+) -> list[Callable[[Floats], Floats]]:
+    """One Newton step by boosted trees, if they predict left-out people."""
+
+    def indexed(X: Floats) -> Floats:
+        return np.column_stack([X, X[:, :-1] @ line])
+
+    unit = math.sqrt((residuals**2 / variance).sum() / variance.sum()) or 1.0
+    y, weights = residuals / variance / unit, variance / variance.mean()
+    if not has_steps(indexed(X), y, weights):
+        return []
+    binned = _binner(indexed(X))
+    if not (trees := _boosted(binned(indexed(X)), y, weights)):
+        return []
+    return [
+        lambda X: (unit * trees.predict(binned(indexed(X)))).clip(-_LONGEST_STEP, _LONGEST_STEP)
+    ]
 
 
 def is_wide(X: Floats) -> bool:
@@ -278,6 +292,29 @@ def ridge(X: Floats, y: Floats, intercept: bool = True) -> tuple[Floats, float, 
 
 def _on(line: Floats, X: Floats) -> Floats:
     return X @ line[:-1] + line[-1]
+
+
+def has_steps(X: Floats, y: Floats, weights: Floats) -> bool:
+    """Whether a cut of one feature, or the product of two, explains more of y than chance would.
+
+    That is how a tree would start. Asking costs a tenth of a booster that then finds nothing.
+    """
+    ordered = np.sort(X, axis=0)
+    points = ordered[(_SCREENED_CUTS * len(X)).astype(int)]
+    distinct = np.diff(points, axis=0, prepend=-np.inf) > 0
+    places, columns = np.nonzero(distinct & (points < ordered[-1]))
+    if len(X) * len(columns) ** 2 > _MOST_SCREENED:
+        return True
+    cuts = np.ones((len(X), len(columns) + 1), np.float32)
+    cuts[:, 1:] = X[:, columns] > points[places, columns]
+    cuts[:, 1:] -= cuts[:, 1:].mean(axis=0)
+    y = y - np.average(y, weights=weights)
+    terms = (weights * y / (np.sqrt(weights @ y**2 / weights.sum()) or 1.0)).astype(np.float32)
+    sums = (cuts.T * terms) @ cuts
+    cuts *= cuts
+    cuts *= np.sqrt(weights, dtype=np.float32)[:, None]
+    n_tests = sums.size / 2
+    return bool((sums**2 > chi2.isf(_BY_CHANCE / n_tests, 1) * (cuts.T @ cuts)).any())
 
 
 def _binner(X: Floats) -> Callable[[Floats], Floats]:

@@ -19,7 +19,7 @@ Working: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
 _LEAST_VARIANCE = 0.01
 # A slope outside these limits says that the baseline is mostly noise; it is then left as it is.
 _SLOPES = 0.5, 2.0
-# The slope within sets replaces 1 if it is this far from it, and by this many standard errors.
+# The slope within sets replaces 1 if it is this far below it, and by this many standard errors.
 _OFF, _SURELY = 0.2, 4.0
 # A hazard's steps converge linearly, by a factor of about a half.
 _STEPS = 12
@@ -103,20 +103,29 @@ def calibrated(
     )
 
 
-def slope_within(sets: MatchedSets, outcomes: Floats, baseline: Floats) -> float:
-    """How far outcomes follow the baseline within sets, if that is clearly not one for one.
+def slope_within(
+    sets: MatchedSets, outcomes: Floats, baseline: Floats, covariates: Callable[[], Floats]
+) -> float:
+    """How far outcomes follow the baseline within sets: 1, unless they clearly follow it less.
 
     Sets may share more than the covariates show, as twins do. A model that was learnt between them
     then credits the covariates with it, and would adjust for a difference that is not there. The
-    treated's own baseline is held fixed, as the effect may grow with it.
+    treated's own baseline and `covariates`, a row per set, are held fixed, or an effect that varies
+    with them would pass for the slope.
     """
     (level, other), y = sets.arm_means(baseline), np.subtract(*sets.arm_means(outcomes))
     order = np.lexsort([y, other, level])
-    gap, level, y = (level - other)[order], level[order] - np.median(level), y[order]
-    others = np.column_stack([np.ones(len(y)), level / (np.abs(level).max() or 1.0)])
-    gap, y = (one - others @ np.linalg.lstsq(others, one, rcond=None)[0] for one in (gap, y))
-    if len(y) < 30 or not np.abs(gap).max() > 1e-9 * np.abs(baseline).max():
+    both, level = np.column_stack([level - other, y])[order], level[order] - np.median(level)
+    held = np.column_stack([np.ones(len(y)), level / (np.abs(level).max() or 1.0)])
+
+    def slope_given(held: Floats) -> float:
+        gap, y = (both - held @ np.linalg.lstsq(held, both, rcond=None)[0]).T
+        if len(y) < 30 + held.shape[1] or not np.abs(gap).max() > 1e-9 * np.abs(baseline).max():
+            return 1.0
+        slope = float(gap @ y / (gap @ gap))
+        error = float(np.linalg.norm(gap / (gap @ gap) * (y - slope * gap)))
+        return max(slope, 0.0) if 1 - slope > max(_OFF, _SURELY * error) else 1.0
+
+    if slope_given(held) == 1:
         return 1.0
-    slope = float(gap @ y / (gap @ gap))
-    error = float(np.linalg.norm(gap / (gap @ gap) * (y - slope * gap)))
-    return slope if abs(slope - 1) > max(_OFF, _SURELY * error) else 1.0
+    return slope_given(np.column_stack([held, covariates()[order]]))

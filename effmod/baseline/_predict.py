@@ -321,10 +321,15 @@ class Cohort:
         baseline = scaled.baseline(sets, learner, n_jobs, link=link, of_people=True, **settings)
         if link == "identity":
             assert sets.rows is not None
-            own = baseline[sets.rows]
-            if (slope := slope_within(sets, outcomes[sets.rows], own)) != 1:
+            own, treated = baseline[sets.rows], partial(self._covariates_of_treated, sets)
+            if (slope := slope_within(sets, outcomes[sets.rows], own, treated)) != 1:
                 baseline = np.median(own) + slope * (baseline - np.median(own))
         return outcomes, low + width * baseline
+
+    def _covariates_of_treated(self, sets: MatchedSets) -> Floats:
+        assert sets.rows is not None
+        means = [sets.arm_means(feature.of(sets.rows))[0] for feature in self.features]
+        return np.reshape(means, (-1, sets.n_sets)).T
 
     def restricted_means(
         self,

@@ -14,9 +14,9 @@ from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools, Floats, Ints
 from effmod.discovery._bins import Binned, Step
 from effmod.discovery._person_cuts import cut_tester
+from effmod.inference._claims import SplitTest
 from effmod.inference._decision import CriticalTest
 from effmod.inference._estimates import Contrast, SubgroupEstimate
-from effmod.inference._splits import SplitTest
 from effmod.inference._statistic import Axis, unskewed
 from effmod.inference.measures._measure import Measure
 from effmod.inference.measures._people import common_effect, scorer_of

@@ -173,9 +173,10 @@ class TreeModel(ReportMixin, NodeTransformer):
         exposure: Any = None,
     ) -> Any:
         """`fit`, then `transform` with the same set labels."""
-        people = {"treatment": treatment, "matched_set": matched_set, "event": event}
-        people |= {"cluster": cluster, "sampling_weight": sampling_weight, "exposure": exposure}
-        self.fit(X, y, **people)
+        design = {"cluster": cluster, "sampling_weight": sampling_weight, "exposure": exposure}
+        # A subclass may have a fit that takes no design.
+        given = {name: value for name, value in design.items() if value is not None}
+        self.fit(X, y, treatment=treatment, matched_set=matched_set, event=event, **given)
         return self.transform(X, matched_set)
 
     def apply(self, X: Any, matched_set: Any = None) -> Ints:

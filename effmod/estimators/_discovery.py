@@ -27,8 +27,8 @@ from effmod.estimators._sample import Sample
 from effmod.estimators._steps import Proposal, discover, locate, raised_nodes
 from effmod.estimators._submax import SubmaxTest, chooser_of, fit_on_sets, settings_of
 from effmod.inference._analysis import Analysis
+from effmod.inference._claims import SplitTest
 from effmod.inference._estimates import Contrast
-from effmod.inference._splits import SplitTest
 from effmod.result._fit import TreeOrigin
 from effmod.result._result import Result, result_of
 

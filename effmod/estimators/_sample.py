@@ -20,8 +20,7 @@ from effmod.data._set_level import members_differ, set_level
 from effmod.data._sets import MatchedSets, matched_sets
 from effmod.data._subgroups import person_membership
 from effmod.data._types import Floats, Ints
-from effmod.inference._claims import SubgroupEffectTest
-from effmod.inference._splits import SplitTest
+from effmod.inference._claims import SplitTest, SubgroupEffectTest
 from effmod.inference.measures._choice import Chooser
 from effmod.inference.measures._measure import Measure
 from effmod.result._fit import Fit

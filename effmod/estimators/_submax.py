@@ -28,10 +28,9 @@ from effmod.data._subgroups import (
 from effmod.estimators._base import ReportMixin, as_code
 from effmod.estimators._sample import Sample, check_adjustable, refuse_outcomes, with_given_baseline
 from effmod.inference._analysis import Analysis
-from effmod.inference._claims import SubgroupEffectTest
+from effmod.inference._claims import SplitTest, SubgroupEffectTest
 from effmod.inference._decision import Settings, as_list, checked_gammas
 from effmod.inference._estimates import CONTRAST_COLUMNS
-from effmod.inference._splits import SplitTest
 from effmod.inference._truncated_product import combined_cells
 from effmod.inference.measures._choice import Chooser, measure_chooser
 from effmod.inference.measures._m_scores import MEAN, Psi, m_scores

@@ -23,7 +23,8 @@ _MANY_SETS, _Z_TOLERANCE = 2_000, 3e-4
 # Margins are shares of the estimate. Any negative floor will do; it keeps root searches finite.
 _LEAST_MARGIN = -9.0
 
-
+#: A smooth deviate this near its target has reached it; a narrower bracket would chase rounding.
+SMOOTH_TOLERANCE = 1e-10
 # The normal tail underflows beyond this.
 LARGEST_Z = 38.0
 
@@ -242,6 +243,7 @@ def limit(
 ) -> float:
     """The τ at which one side's deviate is z: a lower limit for GREATER, an upper for LESS."""
     sign = 1 if side == GREATER else -1
+    enough = max(enough, SMOOTH_TOLERANCE * statistic.smooth)
     found = crossing(statistic, lambda m: sign * (deviate_of(m, side) - z), gamma, enough=enough)
     return _limited(statistic, found)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from effmod.data._types import Bools, Floats, Ints
-from effmod.inference._estimates import crossing
+from effmod.inference._estimates import SMOOTH_TOLERANCE, crossing
 from effmod.inference._statistic import GREATER, LESS, CellStatistic, Moments, evidence, strongest
 
 # Assumed bound on the deviate's non-monotonicity in τ; the tests hold it against brute force.
@@ -96,7 +96,9 @@ class Search:
             largest = strongest(self._counted(evidence(self.comparisons, moments)))
             return float(largest[GREATER] - largest[LESS])
 
-        return min(max(crossing(self.statistic, imbalance, self.gamma, (low, high)), low), high)
+        enough = SMOOTH_TOLERANCE * self.statistic.smooth
+        found = crossing(self.statistic, imbalance, self.gamma, (low, high), enough)
+        return min(max(found, low), high)
 
     def minimum(self, sizes: Ints) -> tuple[Point, list[Point]]:
         """The minimising point, and the points around the crossing; `sizes` count sets."""
@@ -108,7 +110,8 @@ class Search:
         others, complete = self._walk(best) if self.statistic.stepped else ([], False)
         if not complete:
             contending = best.counted[list(self.sides)].max(axis=0) > best.value - _NONMONOTONE
-            others += self._sweep(points, bool((contending & (sizes > 0) & (sizes < _SMALL)).any()))
+            small = bool((contending & (sizes > 0) & (sizes < _SMALL)).any())
+            others += self._sweep(points, small)
         return _least([best, *others]), points
 
     def _walk(self, start: Point) -> tuple[list[Point], bool]:
@@ -147,7 +150,10 @@ class Search:
         visit(self.statistic.landmarks(low, high, 3))
         ladder = axis.stride * 4.0 ** np.arange(-2, 4)
         taus, values = visit(np.concatenate([centre - ladder, centre + ladder]))
-        if not small and _is_valley(taus, values, centre):
+        if small and self.statistic.smooth:
+            ladder = axis.stride * 2.0 ** np.arange(-3, 6)
+            taus, values = visit(np.concatenate([centre - ladder, centre + ladder]))
+        if (self.statistic.smooth or not small) and _is_valley(taus, values, centre):
             return list(seen.values())
         taus, values = visit(self.statistic.landmarks(low, high, _GRID))
         for margin in (_NONMONOTONE, _NONMONOTONE / 4, _NONMONOTONE / 32):

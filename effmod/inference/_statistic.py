@@ -106,6 +106,8 @@ class CellStatistic(ABC):
     axis: Axis
     #: Whether the moments change in steps, as opposed to continuously.
     stepped: bool = False
+    #: Whether they are smooth but for kinks, even in the smallest subgroups.
+    smooth: bool = False
     #: The size of an effect that no finite bound excludes.
     unbounded: float = np.inf
     #: The degrees of freedom of a statistic of one cell, whose variance is that between clusters.

@@ -226,7 +226,9 @@ class OptimalMatcher(BaseEstimator):
         Series or ndarray of shape (n_subjects,)
             Each row's set, missing for the unmatched.
         """
-        return self.fit(X, treatment, sampling_weight=sampling_weight).labels_.copy()
+        # A subclass may have a fit that takes no weights.
+        given = {} if sampling_weight is None else {"sampling_weight": sampling_weight}
+        return self.fit(X, treatment, **given).labels_.copy()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

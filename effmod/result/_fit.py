@@ -14,10 +14,9 @@ from effmod.data._types import Floats, Ints
 from effmod.discovery._search import Candidates
 from effmod.discovery._tree import SubgroupTree
 from effmod.inference._analysis import Analysis, cached_method, fields_only
-from effmod.inference._claims import MAX_STEPPED, SubgroupEffectTest
+from effmod.inference._claims import MAX_STEPPED, SplitTest, SubgroupEffectTest
 from effmod.inference._decision import CriticalTest, Settings, sensitivity_value
 from effmod.inference._estimates import EFFECT_COLUMNS, RATE_COLUMNS, SubgroupEstimate
-from effmod.inference._splits import SplitTest
 from effmod.inference.measures._choice import other_scale
 from effmod.inference.measures._measure import Measure
 

@@ -88,7 +88,9 @@ def test_adjustment_removes_the_false_finding_and_the_summary_gives_both_effects
     plain, adjusted = (
         SubmaxTree(adjust=how, subgroups_of=of).fit(X, y, **people) for how in (None, "auto")
     )
-    assert (plain.reject_, adjusted.reject_) == (True, False)
+    # For people, the split that imbalance makes passes its test and then fails the new match.
+    caught = "rematched" in {note.kind for note in plain.notes_}
+    assert (plain.reject_, caught, adjusted.reject_) == (of == "sets", of == "people", False)
     found = json.loads(adjusted.summary().to_json())
     assert (
         found["overall"]["ci_low"]

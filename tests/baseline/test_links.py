@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 from sklearn.linear_model import LinearRegression, RidgeCV
 
 from effmod import InputError, SubmaxTree, predict_baseline
-from effmod.baseline._learner import _PENALTIES, ridge
+from effmod.baseline._learner import _PENALTIES, has_steps, ridge
 from effmod.baseline._pseudo_values import doubly_robust_means
 from effmod.data._risk_sets import RiskSets
 
@@ -126,6 +126,31 @@ def test_twins_are_not_adjusted_for_what_their_family_explains():
     z = np.argsort((x + rng.normal(size=4000)).reshape(-1, 2)).ravel()
     row = SubmaxTree().fit(x[:, None], y, treatment=z, matched_set=sets).overall_effect()
     assert row["ci_low"] < 0 < row["ci_high"]
+
+
+def test_a_modifier_does_not_pass_for_what_a_family_explains():
+    """In close pairs, the baseline's gap is all but the modifier, and so predicts the effect."""
+    rng, z, sets = np.random.default_rng(0), np.arange(2000) % 2, np.arange(2000) // 2
+    X = pd.DataFrame({"age": rng.normal(size=1000)[sets], "male": rng.integers(2, size=2000)})
+    y = X["age"] + 0.3 * X["male"] + z * np.where(X["male"], -1, 1) + rng.normal(size=2000)
+    found = predict_baseline(X, y, z, sets, effect="difference")
+    assert np.polyfit(X["age"], found, 1)[0] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("signal", "expected"),
+    [
+        (lambda X: 0 * X[:, 0], 0),
+        (lambda X: 0.6 * (X[:, 0] > 1.5), 1),
+        (lambda X: 0.2 * np.sign(X[:, 1] * X[:, 2]), 1),
+    ],
+    ids=["noise", "step", "interaction"],
+)
+def test_boosting_is_tried_where_a_cut_or_two_explain_something(signal, expected):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 10))
+    tried = [has_steps(X, signal(X) + rng.normal(size=2000), np.ones(2000)) for _ in range(20)]
+    assert np.mean(tried) == pytest.approx(expected, abs=0.2)
 
 
 def test_a_filler_in_the_outcomes_of_the_unmatched_is_not_learnt():

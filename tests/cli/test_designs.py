@@ -95,9 +95,9 @@ def test_cut_points():
 def test_submax_matches_exactly_on_its_subgroups():
     save(COHORT.assign(old=COHORT["age"] > 45))
     run(f"{MATCH} --exact region,old --output out.csv")
-    subgroups = "--subgroups region,age:45"
+    subgroups = "--subgroups region,age:45 --covariates smoker"
     then = f"submax out.csv --outcome y --treatment z --matched-set matched_set {subgroups}"
-    assert figures(f"submax {PEOPLE} --match --covariates smoker {subgroups}") == figures(then)
+    assert figures(f"submax {PEOPLE} --match {subgroups}") == figures(then)
 
 
 @pytest.fixture

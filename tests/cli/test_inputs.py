@@ -47,7 +47,7 @@ TEXTS = {
     "shuffled": PAIRS.sample(frac=1, random_state=0).iloc[:, ::-1].to_csv(index=False),
     "spellings": CSV.replace("Bern", "bern", 3).replace("Genève", "Genève ", 5),
     "bookkeeping": PAIRS.assign(
-        **dict.fromkeys(["weights", "distance", "_pscore", "_PS_"], PAIRS["y"]), id=PAIRS.index
+        **dict.fromkeys(["distance", "_pscore", "_PS_"], PAIRS["y"]), id=PAIRS.index, weights=1
     ).to_csv(index=False),
     "booleans": recoded("TRUE", "FALSE"),
     "yes and no": recoded("Yes", "no"),

@@ -8,8 +8,10 @@ import json
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import effmod
 from effmod import SubgroupTree
 from tests.release import programs
 
@@ -116,3 +118,17 @@ def test_each_correction_is_explained():
 def test_a_moved_number_and_a_lost_key_are_noticed():
     found = differences({"p": 0.05, "kept": None, "lost": None}, {"p": 0.05001, "kept": None})
     assert found == {"p": (0.05, 0.05001), "lost": (None, "gone")}
+
+
+def test_a_subclass_with_a_released_fit_still_works():
+    class Matcher(effmod.OptimalMatcher):
+        def fit(self, X, treatment):
+            return super().fit(X, treatment)
+
+    class Tree(effmod.SubmaxTree):
+        def fit(self, X, y, *, treatment=None, matched_set=None, event=None):
+            return super().fit(X, y, treatment=treatment, matched_set=matched_set, event=event)
+
+    X = np.arange(200)[:, None] % 2
+    assert len(set(Matcher().fit_predict(X, np.arange(200) < 100))) == 100
+    assert Tree().fit_transform(X, np.random.default_rng(0).normal(3 * X[:, 0])).shape == (200, 2)

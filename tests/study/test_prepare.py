@@ -64,7 +64,8 @@ def test_bookkeeping_is_never_a_default_covariate():
     extra += ["id", "SEQN", "PatientID", "household_id", "_earnings", "_weight"]
     real = ["weight", "lipid", "medicaid", "_BMI5", "onset"]
     table = TABLE.assign(**dict.fromkeys(extra + real, range(1, 8)), day="31/01/2020", blank=np.nan)
-    study = prepare(table)
+    # Columns in proportion to a matching's weights would be taken for sampling weights.
+    study = prepare(table.assign(weights=1, _weight=1))
     assert list(study.X) == ["age", *real]
     used, skipped = study.notes[0].split("Skipped")
     assert "'age', 'weight'" in used

@@ -13,13 +13,14 @@ from effmod.data._types import Bools, Floats, Ints
 from effmod.inference._statistic import distinct_values
 from effmod.inference.measures._couples import couples_measure
 from effmod.inference.measures._equation import equation_measure
-from effmod.inference.measures._events import (
+from effmod.inference.measures._measure import (
+    Measure,
+    adjusted_differences,
     as_events,
     has_binary_outcomes,
     has_two_values,
     looks_binary,
 )
-from effmod.inference.measures._measure import Measure, adjusted_differences
 from effmod.inference.measures._models import linear, log_linear, logistic
 from effmod.inference.measures._people import people_measure, with_events
 

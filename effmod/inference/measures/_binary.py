@@ -13,9 +13,8 @@ from effmod.data._sets import MatchedSets
 from effmod.data._subgroups import Subgroups
 from effmod.data._types import Floats, Ints
 from effmod.inference._statistic import Axis, CellStatistic, Moments, Plateau, separable_bound
-from effmod.inference.measures._events import as_events, has_binary_outcomes
 from effmod.inference.measures._m_scores import mean
-from effmod.inference.measures._measure import Measure, discordant
+from effmod.inference.measures._measure import Measure, as_events, discordant, has_binary_outcomes
 
 _SIGNS = np.array([1.0, -1.0])[:, None, None]
 

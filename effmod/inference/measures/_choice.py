@@ -15,9 +15,8 @@ from effmod.data._sets import MAX_OUTCOME, MatchedSets
 from effmod.data._types import Floats
 from effmod.inference.measures import EFFECTS, REGISTRY, SCORES
 from effmod.inference.measures._averages import per_exposure
-from effmod.inference.measures._events import looks_binary
 from effmod.inference.measures._m_scores import default_huber
-from effmod.inference.measures._measure import Measure
+from effmod.inference.measures._measure import Measure, looks_binary
 from effmod.inference.measures._people import shared_measure
 
 # A shift has no meaning once this share of the distances within sets are 0, as with many zeros, or

@@ -22,8 +22,7 @@ from effmod.inference._statistic import (
     with_pooled_spread,
 )
 from effmod.inference.measures._equation import RATIO_REACH
-from effmod.inference.measures._events import has_binary_outcomes
-from effmod.inference.measures._measure import Measure, Scorer, WorkingModel
+from effmod.inference.measures._measure import Measure, Scorer, WorkingModel, has_binary_outcomes
 from effmod.inference.measures._models import falling_root, no_scores, residual_outcomes
 
 # The values of τ whose sums are remembered: enough for the searches of one scan of Γ.
@@ -144,6 +143,8 @@ class PersonStatistic(CellStatistic):
     ----------
     Fogarty, "Testing weak nulls in matched observational studies".
     """
+
+    smooth = True
 
     def __init__(
         self,

@@ -222,6 +222,21 @@ def test_row_order_is_nothing_and_bias_only_widens(effect, design, seed):
     assert test.scan([1, 1.5])["pvalue"].is_monotonic_increasing
 
 
+@given(
+    st.sampled_from([*FAMILIES, "shift", "hazard_ratio"]),
+    st.sampled_from(list(DESIGNS)),
+    st.integers(0, 200),
+    st.sampled_from([1.0, 1.2]),
+)
+def test_no_tau_on_a_dense_grid_beats_the_minimum_in_small_subgroups(effect, design, seed, gamma):
+    test = fitted(effect, study(effect, design, 30, seed), gamma=gamma)
+    if "ratio" in effect:
+        taus = np.geomspace(*np.clip(test.tau_interval_, 1e-3, 1e3), 150)
+    else:
+        taus = np.linspace(*np.clip(test.tau_interval_, -10, 10), 150)
+    assert test.statistic_ <= test.profile(taus).abs().max(axis=1).min() + 1e-8
+
+
 @pytest.mark.parametrize("effect", [*FAMILIES, "shift", "hazard_ratio"])
 @pytest.mark.parametrize("lacking", ["treated", "controls", "events", "treated events"])
 def test_a_subgroup_that_lacks_an_arm_or_events_gets_a_note(effect, lacking):

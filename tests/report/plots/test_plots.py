@@ -14,7 +14,7 @@ from effmod import InputError, SubmaxTest, report
 from effmod.estimators._sample import Sample
 from effmod.estimators._submax import chooser_of, fit_on_sets, settings_of
 from effmod.inference._analysis import Analysis
-from effmod.inference._splits import SplitTest
+from effmod.inference._claims import SplitTest
 from effmod.report.plots._canvas import shortened
 from effmod.result._result import result_of
 from tests.report.fits import AWKWARD, EVENTS, GROUPS, MODIFIED, OLD, TIMES, fit, matching, summary
