@@ -1,7 +1,7 @@
 """From a raw, confounded cohort to the verdict: matching, adjustment and each estimator.
 
-The effect is the same for everyone, so each finding is false; only `acic-modified` has a real one.
-ACIC 2016 needs `pip install --no-deps causallib`.
+The effect is the same for everyone, so each finding is false; only `acic-modified` and `acic-weak`
+have a real one. ACIC 2016 needs `pip install --no-deps causallib`.
 """
 
 import warnings
@@ -32,9 +32,10 @@ def confounded(rng, k, matching=(), **design):
     )
 
 
-def acic(rng, k, full=False, modifier=0.0):
+def acic(rng, k, full=False, modifier=0.0, **settings):
     X, z, y, effect = cohorts.acic(rng, k % 10, modifier)
-    return X, y, {"treatment": z, "matched_set": cohorts.acic_sets(k % 10, full)}, {}, effect
+    people = {"treatment": z, "matched_set": cohorts.acic_sets(k % 10, full)}
+    return X, y, people, settings, None if modifier else effect
 
 
 def clinical(rng, k, n, kind):
@@ -50,7 +51,7 @@ def staggered(rng, k, prognostic):
     return X, y, people, {"effect": "restricted_mean", "horizon": 3}, gain
 
 
-#: Each gives X, y, the other arguments of fit, those that choose the measure, and the true effect.
+#: Each gives X, y, the other arguments of fit, the estimators' settings, and any common effect.
 COHORTS = {
     "linear": partial(confounded, kind="linear"),
     "curved": partial(confounded, kind="curved"),
@@ -61,6 +62,8 @@ COHORTS = {
     "acic": acic,
     "acic-full": partial(acic, full=True),
     "acic-modified": partial(acic, modifier=0.6),
+    "acic-weak": partial(acic, modifier=0.35),
+    "acic-weak-sets": partial(acic, modifier=0.35, subgroups_of="sets"),
     "staggered": partial(staggered, prognostic=False),
     "staggered-prognostic": partial(staggered, prognostic=True),
 } | {
@@ -72,7 +75,7 @@ COHORTS = {
 
 def run(name, seed, k, estimators):
     warnings.simplefilter("ignore", EffmodWarning)
-    rng = np.random.default_rng([seed, crc32(name.encode()), k])
+    rng = np.random.default_rng([seed, crc32(name.removesuffix("-sets").encode()), k])
     X, y, people, measure, effect = COHORTS[name](rng, k)
     models = {
         "discovery": SubgroupDiscovery(random_state=k, **measure),
@@ -81,7 +84,7 @@ def run(name, seed, k, estimators):
     }
     with shared_baselines():
         found = {n: models[n].fit(X, y, **people).reject_ for n in estimators}
-    if "tree" in estimators and name != "acic-modified":
+    if "tree" in estimators and effect is not None:
         overall = models["tree"].overall_effect()
         found["covers"] = overall["ci_low"] <= effect <= overall["ci_high"]
         found["error"] = overall["estimate"] - effect

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy import special
 from scipy.spatial import KDTree
-from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 
 from benchmarks._common import arguments, show
@@ -41,7 +41,7 @@ class Design:
         half = stratum % 2
         level = x if self.kind == "merged" else np.linspace(-2, 2, self.n_strata)[stratum]
         hidden = (noise > 0) != (opposed & (half == 1))
-        z = rng.random(self.n) < expit(0.6 * level - 0.6 + np.log(self.gamma) * hidden)
+        z = rng.random(self.n) < special.expit(0.6 * level - 0.6 + np.log(self.gamma) * hidden)
         y = 0.5 * level + self.slope * x + noise * (1 + half)
         people = {"stratum": stratum, "half": half, "x": x, "z": 1 * z, "y": y}
         return pd.DataFrame(people).sort_values("y", ignore_index=True)

@@ -11,7 +11,7 @@ from zlib import crc32
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit, log_ndtr, ndtr
+from scipy import special
 from scipy.stats import poisson
 
 from benchmarks import _cohorts as cohorts
@@ -67,11 +67,12 @@ def divided_sets(rng, kind, share, correlation, gamma, spread, n_sets=400):
 def divided_outcomes(effect, noise, predictor):
     """y and any events, which rise with the noise; and the link's inverse."""
     if effect == "ratio":
-        return poisson.ppf(ndtr(noise), np.exp(predictor)), {}, np.exp
+        return poisson.ppf(special.ndtr(noise), np.exp(predictor)), {}, np.exp
     if effect == "odds_ratio":
-        return 1 * (ndtr(-noise) < expit(predictor - 1)), {}, lambda eta: expit(eta - 1)
+        y = 1 * (special.ndtr(-noise) < special.expit(predictor - 1))
+        return y, {}, lambda eta: special.expit(eta - 1)
     if effect == "hazard_ratio":
-        return *cohorts.censored(-log_ndtr(noise) * np.exp(-predictor), 1.0), np.exp
+        return *cohorts.censored(-special.log_ndtr(noise) * np.exp(-predictor), 1.0), np.exp
     return predictor + noise, {}, lambda eta: eta
 
 

@@ -12,7 +12,7 @@ from zlib import crc32
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 
 from benchmarks._cohorts import censored, star_pairs
 from benchmarks._common import arguments, shared_baselines, show
@@ -41,7 +41,7 @@ def site_people(rng, n_sites, n, whole, unequal=True):
     if whole:
         z = (rng.permutation(n_sites) % 2)[site]
         return X, z, site, OptimalMatcher().fit_predict(X, z)
-    z = 1 * (rng.random(len(site)) < expit(0.4 * X["age"].to_numpy() - 0.3))
+    z = 1 * (rng.random(len(site)) < special.expit(0.4 * X["age"].to_numpy() - 0.3))
     return X, z, site, OptimalMatcher(exact="site").fit_predict(X.assign(site=site), z)
 
 
@@ -52,7 +52,7 @@ def site_outcomes(rng, X, z, site, whole, outcome, gap=0.0):
     if outcome == "continuous":
         return risk + level + z * (0.3 + own + gap * X["male"]) + rng.normal(size=n), {}, 0.3
     if outcome == "binary":
-        chance = 0.15 + 0.4 * expit(2 * risk) + 0.45 * level + z * (0.1 + 0.2 * own)
+        chance = 0.15 + 0.4 * special.expit(2 * risk) + 0.45 * level + z * (0.1 + 0.2 * own)
         return 1 * (rng.random(n) < chance), {}, 0.1
     # With sites' own hazards the ratio over all sites has no closed form, unless it is 1.
     time = rng.exponential(np.exp(-risk - 1.2 * level - (z - 0.5) * own))
@@ -118,7 +118,7 @@ def power(rng, estimators, whole):
 def weights(rng, estimators, n=3000):
     """A tenth, whom X does not show, have another effect and are sampled at ten times the rate."""
     X = pd.DataFrame(rng.normal(size=(n, 3)), columns=["x1", "x2", "x3"])
-    rare, z = rng.random(n) < 10 / 19, 1 * (rng.random(n) < expit(0.5 * X["x1"] - 0.7))
+    rare, z = rng.random(n) < 10 / 19, 1 * (rng.random(n) < special.expit(0.5 * X["x1"] - 0.7))
     y, weight = X["x1"] + rare + z * (0.5 + 2 * rare) + rng.normal(size=n), np.where(rare, 1, 10)
     sets = OptimalMatcher().fit_predict(X, z, sampling_weight=weight)
     found = {}

@@ -12,7 +12,9 @@ from effmod.data._types import Floats, Hashes, Ints
 
 #: Standardised differences beyond these call for a warning, unless chance explains them.
 IMBALANCE, POOR_OVERLAP = 0.1, 0.2
+#: The chance that a balanced study gets such a warning, over all its covariates and subgroups.
 CHANCE = 0.01
+# A sample of this many sets gives the gap between the arms to 0.01.
 _MOST_SETS = 50_000
 
 

@@ -29,6 +29,7 @@ _PENALTIES = np.logspace(-5, 1, 13)
 _PRODUCTS, _SPLINES = 8, 16
 # A stage's gain on left-out people must be this many of its standard errors.
 _GAIN = 1.0
+# Fewer rows cannot choose a penalty, and the booster needs as many in the tenth that it holds out.
 _FEWEST_ROWS, _FEWEST_TO_BOOST = 20, 200
 # Before boosting, each feature is tried at these quantiles, at this level over all the cuts; but
 # not past this many multiplications, where the booster is no dearer.
@@ -51,6 +52,10 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
 
     With `sparse`, a small study with many features starts with a lasso, and boosting is tried only
     where `has_steps`.
+
+    References
+    ----------
+    Hastie, Tibshirani and Friedman, "The Elements of Statistical Learning", chapters 3, 5 and 10.
     """
 
     def __init__(self, sparse: bool = False) -> None:

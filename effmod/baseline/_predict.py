@@ -33,8 +33,11 @@ from effmod.data._sets import MAX_OUTCOME, MatchedSets, matched_sets
 from effmod.data._types import Bools, Floats, Hashes, Ints
 from effmod.matching._order import _scramble
 
+# The usual number for cross-fitting: each model sees 80% of the people, at five fits' cost.
 N_FOLDS = 5
+# With this many rows the model's own error is negligible beside the noise, and more only cost time.
 MAX_TRAINING = 200_000
+# Predictions are made in blocks, which bounds the memory.
 _ROWS_AT_ONCE = 100_000
 _LINKS = dict.fromkeys(["auto", "shift", "difference"], "identity") | {
     "ratio": "log",

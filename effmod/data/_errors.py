@@ -30,6 +30,7 @@ NoteKind: TypeAlias = Literal[
     "default_covariates",
     "skipped_columns",
     "separation",
+    "incomplete_sets",
     # The test.
     "dishonest",
     "small_subgroup",

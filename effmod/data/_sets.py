@@ -407,11 +407,12 @@ def count_members(codes: Ints, treated: Bools, labels: pd.Index) -> tuple[Ints, 
 def _check_structure(n_treated: Ints, n_controls: Ints, labels: pd.Index) -> None:
     fewer = np.minimum(n_treated, n_controls)
     if (fewer == 0).any():
-        raise InputError(
+        text = (
             f"Found {counted(int((fewer == 0).sum()), 'set')} with no treated or no control "
             f"member: {some(labels[fewer == 0])}. Leave them out with --drop-incomplete "
             "(in Python, prepare_study(..., drop_incomplete=True))."
         )
+        raise InputError(Note(text, "incomplete_sets"))
     if (fewer > 1).any():
         raise InputError(
             f"Found {counted(int((fewer > 1).sum()), 'set')} with several treated and several "

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from effmod.data._arguments import check_whole, random_stream
 from effmod.data._covariates import Covariate, as_table
-from effmod.data._errors import InputError
+from effmod.data._errors import InputError, of_kind
 from effmod.data._set_level import set_level
 from effmod.data._sets import MatchedSets, matched_sets
 from effmod.data._types import Floats, Ints
@@ -171,6 +171,6 @@ def _whole_sets(X: Any, y: Any, treatment: Any, matched_set: Any) -> MatchedSets
     try:
         return matched_sets(X, y, treatment, matched_set)
     except InputError as error:
-        if "no treated or no control" in str(error):
+        if of_kind(error.args, "incomplete_sets"):
             raise InputError(f"{error} {_SEARCH_ON_PEOPLE}") from None
         raise

@@ -11,7 +11,9 @@ from effmod.data._types import Bools, Floats, Ints
 from effmod.discovery._rules import Column, Split
 from effmod.discovery._tree import SubgroupTree
 
+# As in histogram boosting: finer thresholds cost time, and the data cannot tell them apart.
 MAX_BINS = 256
+# This bounds the size of a histogram; the rarest levels beyond it are pooled.
 _MOST_LEVELS = 1_000
 # A level with fewer sets is pooled with the other rare ones, so an id column has one bin.
 FEWEST_SETS_LEVEL = 5

@@ -51,6 +51,10 @@ class CATEDiscoverer(TreeDiscoverer):
     estimator_ : EconML estimator or None
         The fitted copy of the estimator; None if the data allowed no split.
 
+    References
+    ----------
+    Athey, Tibshirani and Wager, "Generalized random forests".
+
     Examples
     --------
     >>> import pandas as pd

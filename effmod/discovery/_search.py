@@ -313,7 +313,15 @@ def grow_tested(
 
 @dataclass(frozen=True, eq=False)
 class SearchedSplitTest(SplitTest):
-    """Splits that the outcomes chose: each must pass the critical value of its own search."""
+    """Splits that the outcomes chose: each must pass the critical value of its own search.
+
+    At a node with n of the N sets, that is the c at which the search's largest deviate has the
+    tail alpha · n / N. The split's interval takes the same c.
+
+    References
+    ----------
+    Miller and Siegmund, "Maximally selected chi square statistics".
+    """
 
     #: The cut behind each comparison, and the measure that it was found with.
     cuts: tuple[Cut, ...]

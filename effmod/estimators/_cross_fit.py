@@ -66,6 +66,10 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
     effect_, seed_, n_sets_, notes_
         As for `SubgroupDiscovery`.
 
+    References
+    ----------
+    Zhao, Small and Rosenbaum, "Cross-screening in observational studies that test many hypotheses".
+
     Examples
     --------
     >>> import numpy as np, pandas as pd

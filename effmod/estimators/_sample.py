@@ -28,6 +28,8 @@ from effmod.result._fit import Fit
 
 @dataclass(frozen=True, eq=False)
 class Sample:
+    """A study's sets, with the measure that was chosen for them and any baseline."""
+
     #: With their baseline, if they are adjusted.
     sets: MatchedSets
     measure: Measure

@@ -15,6 +15,7 @@ from effmod.inference._statistic import SIDES
 from effmod.inference.normal._cuts import MaxOfCuts
 from effmod.inference.normal._max_normal import MaxNormal
 
+# Searches for a sensitivity value stop here, far beyond any bias that a study could have.
 MAX_GAMMA = 1e6
 # Sensitivity values are found to four decimals.
 _TICKS = 10_000
@@ -22,6 +23,8 @@ _TICKS = 10_000
 
 @dataclass(frozen=True)
 class Settings:
+    """The arguments of `SubmaxTest` that say what is tested, checked."""
+
     null: str
     alternative: str
     gamma: float

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from effmod.data._types import Bools, Floats, Ints
 from effmod.inference.normal._overlapping import product
 
+# A block of this many cells bounds the memory.
 _CELLS_AT_ONCE = 4096
 
 

@@ -25,7 +25,12 @@ _ESTIMATED = 15
 class MaxNormal:
     """The distribution of a maximum of centred normal variables.
 
-    `tail` approximates P(max > c), and `scales` are the variables' standard deviations.
+    `tail` approximates P(max > c), and `scales` are the variables' standard deviations. With
+    pₖ = Φ(-c / scaleₖ), the tail is held between max pₖ and Bonferroni's Σ pₖ.
+
+    References
+    ----------
+    Genz and Bretz, "Computation of Multivariate Normal and t Probabilities".
     """
 
     def __init__(self, tail: Tail, scales: Floats) -> None:

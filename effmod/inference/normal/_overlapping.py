@@ -21,14 +21,21 @@ _DIRECTIONS = {2: 10, 3: 13, 4: 15, 5: 15, 6: 17, 7: 18, 8: 18}
 # The most multiplications that either estimator may spend, and the most coordinates it may store.
 _WORK = 5e10
 _STORED = 2**22
+# Bins for the directions' reaches. benchmarks/critical_values.py checks the error that they add.
 _BINS = 384
+# Numbers handled at once, so that they stay in the processor's cache.
 _BLOCK = 2**16
 
 
 class OverlappingTail:
     """P(max(forms @ Z) > c); with `mirrored`, each form's negative counts too.
 
-    `most_points` caps the log2 of the number of points.
+    With m(u) the largest form along a unit direction u, and r the rank, the tail is the mean over
+    u of P(χᵣ > c / m(u)). `most_points` caps the log2 of the number of points.
+
+    References
+    ----------
+    Genz and Bretz, "Computation of Multivariate Normal and t Probabilities".
     """
 
     def __init__(self, forms: Floats, *, mirrored: bool, most_points: int = 21) -> None:
