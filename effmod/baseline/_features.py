@@ -13,6 +13,9 @@ from effmod.matching._order import _scramble, canonical_order
 
 # A factor's rarer levels share the baseline of having none of the common ones.
 _MOST_LEVELS, _FEWEST_PEOPLE = 100, 5
+# A value this many times as far from the median as the one before it is wild, as a code of 999 is.
+# A lognormal tail with σ = 1.5 makes such a leap in about one study in 30.
+_LEAP = 4.0
 
 
 class Feature(NamedTuple):
@@ -26,6 +29,19 @@ class Feature(NamedTuple):
     high: float = 1.0
     mean: float = 0.0
     spread: float = 1.0
+    #: How far the values go on past `low` and `high` before any wild one.
+    lowest: float = 0.0
+    highest: float = 1.0
+
+    @property
+    def has_tail(self) -> bool:
+        return self.lowest < self.low or self.highest > self.high
+
+    def beyond(self, rows: Ints) -> Floats:
+        """How far past a fence the values are, over the distance between the fences; 0 if wild."""
+        values = self.column.values[rows]
+        past = (values - values.clip(self.low, self.high)) / (self.high - self.low)
+        return np.where((values >= self.lowest) & (values <= self.highest), past, 0.0)
 
     def of(self, rows: Ints) -> Floats:
         """Standardised values; a missing number stands at the mean."""
@@ -64,6 +80,18 @@ def fences(ordered: Floats) -> tuple[float, float]:
     return max(2 * low - high, float(ordered[0])), min(2 * high - low, float(ordered[-1]))
 
 
+def outer_fences(ordered: Floats) -> tuple[float, float]:
+    """The ends of a long tail: the furthest values reached from the fences with no leap."""
+    middle, ends = ordered[len(ordered) // 2], []
+    for fence, sign, outwards in zip(
+        fences(ordered), (-1, 1), (ordered[::-1], ordered), strict=True
+    ):
+        values = np.append(fence, outwards[sign * outwards > sign * fence])
+        leaps = np.abs(values[1:] - middle) > _LEAP * np.abs(values[:-1] - middle)
+        ends.append(float(values[np.append(leaps, True).argmax()]))
+    return ends[0], ends[1]
+
+
 def _features(column: Coded) -> Iterator[Feature]:
     missing = np.isnan(column.values)
     known, n = column.values[~missing], len(missing)
@@ -80,7 +108,9 @@ def _features(column: Coded) -> Iterator[Feature]:
         # Measured in the range, so that the squares of tiny or huge numbers stay finite.
         shares = (known.clip(low, high) - low) / (high - low)
         mean, spread = low + (high - low) * shares.mean(), (high - low) * shares.std()
-        yield Feature(column.name, column, None, low, high, float(mean), float(spread))
+        yield Feature(
+            column.name, column, None, low, high, float(mean), float(spread), *outer_fences(known)
+        )
     for name, (level, count) in counts.items():
         if min(count, n - count) >= min(_FEWEST_PEOPLE, max(n // 10, 1)):
             share = count / n

@@ -123,7 +123,9 @@ def slope_within(
         if len(y) < 30 + held.shape[1] or not np.abs(gap).max() > 1e-9 * np.abs(baseline).max():
             return 1.0
         slope = float(gap @ y / (gap @ gap))
-        error = float(np.linalg.norm(gap / (gap @ gap) * (y - slope * gap)))
+        # The jackknife's error, so that one set with a wild gap cannot set the slope.
+        others = (gap @ gap - gap * gap).clip(min=1e-12 * (gap @ gap))
+        error = float(np.linalg.norm(gap * (y - slope * gap) / others))
         return max(slope, 0.0) if 1 - slope > max(_OFF, _SURELY * error) else 1.0
 
     if slope_given(held) == 1:

@@ -24,6 +24,7 @@ from effmod.baseline._links import (
     working_residuals,
 )
 from effmod.baseline._pseudo_values import doubly_robust_means
+from effmod.baseline._tails import with_tails
 from effmod.data._arguments import fill_in, seeded_globally
 from effmod.data._columns import as_series, outcome_values
 from effmod.data._covariates import Table, as_table
@@ -383,7 +384,7 @@ def _fit_and_predict(
     features: list[Feature],
     link: str,
     typical: bool,
-    sparse: bool,
+    of_people: bool,
     rows: Ints,
     treated: Bools,
     outcomes: Floats,
@@ -415,13 +416,14 @@ def _fit_and_predict(
     blocks = np.array_split(wanted[first], 1 + len(first) // _ROWS_AT_ONCE)
     # Some of the training rows, on which to compare fits with outcomes.
     some = slice(None, None, 1 + len(rows) // 50_000)
-    model = RidgeThenBoosting(sparse) if learner is None else clone(learner, safe=False)
+    model = RidgeThenBoosting(of_people) if learner is None else clone(learner, safe=False)
     # More threads would change the order of sums, and with it the last bits.
     with (
         _threads().limit(limits=1),
         config_context(transform_output="default"),
         nullcontext() if learner is None else seeded_globally(0),
     ):
+        rates = outcomes / exposure
         if link == "log":
             outcomes = outcomes.clip(max=fences(np.sort(outcomes))[1])
         if link != "identity" and learner is None:
@@ -438,6 +440,9 @@ def _fit_and_predict(
         if typical and learner is None:
             fitted, own = (predict(design(rows[some], arm)) for arm in (0.0, treated[some]))
             predicted = toward_the_median(fitted, outcomes[some] - own, predicted)
+        elif of_people and learner is None and link in ("identity", "log"):
+            training = rows, rates, lambda at: predict(design(rows[at], treated[at]))
+            predicted = with_tails(features, link, *training, wanted[first], predicted)
         if link == "hazard":
             # A hazard has no intercept, so the folds' models must be given the same one.
             predicted = predicted - np.mean(predict(design(rows[some], 0.0)))

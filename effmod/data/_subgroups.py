@@ -220,17 +220,19 @@ def planned_comparisons(subgroups: Subgroups, columns: Bools) -> tuple[Compariso
         free[1].append(row)
     factors.sort(key=lambda factor: factor[1][0])
     sizes, cells = subgroups.count(), subgroups.comparisons > 0
-    distinct = {cells[row].tobytes(): row for row in reversed(range(len(cells)))}.values()
-    comparisons = []
+    # Two factors may share a level, but a pair of subgroups is compared once.
+    comparisons: dict[frozenset[bytes], Comparison] = {}
     for _, levels in factors:
-        rows = [row for row in levels if sizes[row] and row in distinct]
+        rows = [row for row in levels if sizes[row]]
         pairs = list(combinations(rows, 2))
         if len(rows) > _ALL_PAIRS:
             largest = max(rows, key=sizes.__getitem__)
             pairs = [(largest, row) for row in rows if row != largest]
         name = _shared_covariate([subgroups.names[row] for row in rows])
-        comparisons += [Comparison(name, *pair) for pair in pairs]
-    return tuple(comparisons)
+        for pair in pairs:
+            key = frozenset(cells[row].tobytes() for row in pair)
+            comparisons.setdefault(key, Comparison(name, *pair))
+    return tuple(comparisons.values())
 
 
 def _partition(columns: Bools, first: int, among: list[int]) -> list[int] | None:

@@ -106,6 +106,6 @@ def failure_note(first: str, second: str, pvalue: float) -> Note:
     text = (
         f'The difference between "{second}" and "{first}" passed its test, but a side was out of '
         f"balance, and after a new match within each side it {how}. It is not counted as found. "
-        "A match that is exact on these subgroups can settle it."
+        "To settle it, match exactly on these subgroups and search again."
     )
     return Note(text, "rematched")

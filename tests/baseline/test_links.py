@@ -153,6 +153,16 @@ def test_boosting_is_tried_where_a_cut_or_two_explain_something(signal, expected
     assert np.mean(tried) == pytest.approx(expected, abs=0.2)
 
 
+@pytest.mark.parametrize("effect", ["difference", "ratio"])
+def test_the_baseline_follows_a_long_tail_but_not_a_wild_value(effect):
+    rng, z, sets = np.random.default_rng(0), np.arange(6000) % 2, np.arange(6000) // 2
+    prior = np.sort(rng.lognormal(7, 1.5, 6000))[::-1]
+    y = (200 + prior) * rng.lognormal(0, 0.2, 6000)
+    found = predict_baseline(np.append(prior[:-1], 1e9)[:, None], y, z, sets, effect=effect)
+    assert found[:10].sum() == pytest.approx(y[:10].sum(), rel=0.25)
+    assert found[-1] < y.max()
+
+
 def test_a_filler_in_the_outcomes_of_the_unmatched_is_not_learnt():
     X, y, people, _ = cohort("ratio", 600)
     people = people | {"matched_set": np.where(X.index < 400, X.index // 2, np.nan)}

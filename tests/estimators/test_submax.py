@@ -1,3 +1,4 @@
+import json
 import pickle
 
 import numpy as np
@@ -10,7 +11,14 @@ from scipy import sparse
 from scipy.stats import multivariate_normal, norm
 from sklearn.exceptions import NotFittedError
 
-from effmod import EffmodWarning, InputError, MScores, SmallSubgroupWarning, SubmaxTest
+from effmod import (
+    EffmodWarning,
+    FactorSubgroups,
+    InputError,
+    MScores,
+    SmallSubgroupWarning,
+    SubmaxTest,
+)
 from effmod.data._subgroups import Subgroups
 from tests.inference import plain
 from tests.studies import study
@@ -284,3 +292,12 @@ def test_cells_are_the_distinct_rows(n_subgroups):
     subgroups = Subgroups.of(X, list(map(str, range(n_subgroups))))
     np.testing.assert_array_equal(subgroups.comparisons.T, np.unique(X, axis=0)[::-1])
     np.testing.assert_array_equal(subgroups.comparisons.T[subgroups.cells], X)
+
+
+@pytest.mark.parametrize("order", [["stage", "spread"], ["spread", "stage"]])
+def test_factors_that_share_a_level_keep_all_their_contrasts(order):
+    stage = np.arange(600) % 3
+    X = FactorSubgroups().fit_transform(pd.DataFrame({"stage": stage, "spread": stage == 2})[order])
+    test = SubmaxTest().fit(X, np.random.default_rng(0).normal(stage))
+    splits = json.loads(test.summary().to_json())["splits"]
+    assert sorted(split["covariate"] for split in splits) == ["spread", *["stage"] * 3]

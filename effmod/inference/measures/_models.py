@@ -85,21 +85,44 @@ def _residuals_of(sets: MatchedSets, members: Ints) -> Floats:
     return y if sets.expected is None or not np.ptp(y) else y - sets.expected[members]
 
 
+def _is_flat(y: Floats, z: Bools, noise: float) -> bool:
+    return bool(max(np.ptp(y[z]), np.ptp(y[~z])) <= noise)
+
+
+def _unseen_step(sets: MatchedSets) -> float:
+    """The size of the rare deviations that a subgroup with none may have missed: Σr² / Σ|r|.
+
+    The r are everyone's outcomes less their median.
+    """
+    distances = np.abs(sets.values - np.median(sets.values))
+    return float(distances @ (distances / (distances.sum() or 1.0)))
+
+
+def _least_variance(squares: Floats, gap: float, step: float) -> float:
+    """Multiples of a step, with a mean of f steps, have a variance of at least step² f(1 - f).
+
+    `gap` is between the arms' means, and `squares` are each arm's sum of squared weights.
+    """
+    fraction = gap / step % 1.0 if step else 0.0
+    return float(squares[int(gap > 0)]) * step * step * fraction * (1 - fraction)
+
+
 def linear(unit: float, sets: MatchedSets, members: Ints) -> Scorer:
     """The identity link. `unit` is the step of whole-number outcomes, or 0."""
     y, z, w = _residuals_of(sets, members), sets.treated[members], sets.weights[members]
     share, noise = float(w @ z / w.sum()), _ROUNDING * float(np.abs(y).max())
+    seen = 0.0
+    if _is_flat(y, z, noise):
+        unit, seen = max(unit, _unseen_step(sets)), float(y[z][0] - y[~z][0])
     y, leads = y - np.average(y, weights=w), z - share
     y[np.abs(y) <= noise] = 0.0
-    by_arm = np.bincount(z, (w * leads) ** 2) * unit**2
+    squares = np.bincount(z, (w * leads) ** 2).astype(float)
     slopes, scale = w * leads * leads, math.sqrt(share * (1 - share))
 
     def scores(tau: float) -> Scores:
         residuals = y - tau * leads
         residuals[np.abs(residuals) <= noise] = 0.0
-        # Whole numbers whose means differ by the fraction f have a variance of f(1 - f) or more.
-        fraction = tau / unit % 1.0 if unit else 0.0
-        least = float(by_arm[int(tau > 0)]) * fraction * (1 - fraction)
+        least = _least_variance(squares, tau - seen, unit)
         return w * leads * residuals, slopes, scale * residuals, least
 
     return scores
@@ -152,13 +175,18 @@ def log_linear(sets: MatchedSets, members: Ints) -> Scorer:
     untreated, total, has_zeros = _means(sets, np.inf)[members], float(w @ y), not y.all()
     if sets.exposure is not None:
         untreated = untreated * (sets.exposure[members] / sets.exposure.max())
+    # Where all have one outcome, as when no one was spared, the floor is that of a difference.
+    step, squares = 0.0, np.bincount(z, (w * (z - w @ z / w.sum())) ** 2).astype(float)
+    if sets.exposure is None and not np.ptp(y):
+        untreated, step = np.ones(len(y)), _unseen_step(sets)
 
     def scores(tau: float) -> Scores:
         mu = untreated * np.where(z, math.exp(tau), 1.0)
         mu *= total / (w @ mu)
         residuals = y - mu
         residuals[np.abs(residuals) <= _ROUNDING * y] = 0.0
-        u, slopes, pooled, least = _scores(z, w, residuals, mu)
+        gap = math.copysign(min(-y[0] * math.expm1(-abs(tau)), step / 2), tau)
+        u, slopes, pooled, least = _scores(z, w, residuals, mu, _least_variance(squares, gap, step))
         # A ratio acts on how often, if there are zeros; else on how much, and so on the spread too.
         return u, slopes, pooled if has_zeros else np.where(z, u, -u) / (w + (w == 0)), least
 

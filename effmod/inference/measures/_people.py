@@ -121,7 +121,8 @@ def common_effect(scorer: Scorer, axis: Axis, is_ratio: bool) -> float:
     if total(axis.centre) == (0.0, 0.0):
         return np.nan
     step = 1.0 if is_ratio else (axis.high - axis.low) / 2e3
-    return falling_root(total, axis.centre, step, RATIO_REACH if is_ratio else np.inf)
+    root = falling_root(total, axis.centre, step, RATIO_REACH if is_ratio else np.inf)
+    return 0.0 if abs(root) <= axis.tolerance else root
 
 
 class PersonStatistic(CellStatistic):
@@ -281,6 +282,10 @@ class PersonStatistic(CellStatistic):
         slopes = self.sizes(self.axis.centre)
         # A subgroup with no events has no slope, and no variance either.
         return slopes.clip(min=1e-12 * slopes.max(initial=0.0) or 1.0)
+
+    def landmarks(self, low: float, high: float, count: int) -> Floats:
+        """A subgroup in which nothing happened fits no effect better than any τ near it."""
+        return np.zeros(int(low <= 0 <= high))
 
     def known_estimate(self) -> float | None:
         return self._estimate

@@ -237,6 +237,27 @@ def test_no_tau_on_a_dense_grid_beats_the_minimum_in_small_subgroups(effect, des
     assert test.statistic_ <= test.profile(taus).abs().max(axis=1).min() + 1e-8
 
 
+@pytest.mark.parametrize(
+    ("effect", "flat"), [("shift", 0), ("difference", 0), ("ratio", 5), ("restricted_mean", 9)]
+)
+@pytest.mark.parametrize("share", [0.05, 0.6])
+def test_a_subgroup_with_one_outcome_for_all_is_no_evidence_against_no_effect(effect, flat, share):
+    rng, z, sets = np.random.default_rng(0), np.arange(1200) % 2, np.arange(1200) // 2
+    same, x = sets < 600 * share, rng.normal(0, 0.3, 1200)
+    y = np.where(same, flat, rng.exponential(np.exp(x)))
+    censored = {"event": ~same & (sets % 9 > 0)} if effect == "restricted_mean" else {}
+    test = SubmaxTest(effect=effect, horizon=2 if censored else None)
+    people = {"treatment": z, "matched_set": sets, "baseline": np.exp(x), **censored}
+    test.fit(pd.DataFrame({"same": same, "rest": ~same}), y, **people)
+    pvalues, row = test.scan([1, 1.2, 2, 4])["pvalue"], test.subgroup_table().loc["same"]
+    assert pvalues.is_monotonic_increasing
+    assert pvalues[1.0] > 0.05
+    none = float(effect == "ratio")
+    assert row["estimate"] == none
+    # Among n people in an arm, an event with a chance of 1 / n may well have been missed.
+    assert min(none - row["ci_low"], row["ci_high"] - none) > 0.5 / (600 * share)
+
+
 @pytest.mark.parametrize("effect", [*FAMILIES, "shift", "hazard_ratio"])
 @pytest.mark.parametrize("lacking", ["treated", "controls", "events", "treated events"])
 def test_a_subgroup_that_lacks_an_arm_or_events_gets_a_note(effect, lacking):
