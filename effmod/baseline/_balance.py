@@ -63,14 +63,22 @@ def gap_between_arms(features: list[Feature], content: Hashes, sets: MatchedSets
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(matrix, rowvar=False)))
     kept = variances > 1e-6
     shares = weights / np.where(treated, weights @ treated, -(weights @ ~treated))
-    units, matrix = (
+    whitened = (matrix - np.abs(shares) @ matrix / 2) @ (axes[:, kept] / np.sqrt(variances[kept]))
+    by_person, units = (
+        shares[:, None] * whitened,
         sets.owners if sets.cluster is None else sets.cluster,
-        matrix - np.abs(shares) @ matrix / 2,
     )
-    gaps = np.array([np.bincount(units, shares * column) for column in matrix.T]).T
-    gaps = gaps @ (axes[:, kept] / np.sqrt(variances[kept]))
-    chance = gaps.T @ gaps
-    excess = float((gaps.sum(axis=0) ** 2).sum() - np.trace(chance))
+    by_unit = np.reshape(
+        [np.bincount(units, own) for own in by_person.T], (kept.sum(), units.max() + 1)
+    ).T
+    # Pairing off a randomised trial makes partners alike, but leaves its arms as far apart.
+    return _beyond_chance(by_person) and _beyond_chance(by_unit)
+
+
+def _beyond_chance(terms: Floats) -> float:
+    """The length of the sum of independent rows, less what chance gives; 0 within three errors."""
+    chance = terms.T @ terms
+    excess = float((terms.sum(axis=0) ** 2).sum() - np.trace(chance))
     return round(excess**0.5, 9) if excess > 3 * np.sqrt(2 * (chance**2).sum()) else 0.0
 
 

@@ -218,6 +218,16 @@ def test_a_randomised_trial_in_pairs_is_seldom_called_unbalanced():
     assert called <= 8
 
 
+def test_nor_is_its_overlap_called_poor():
+    rng, z = np.random.default_rng(0), np.arange(600) % 2
+    X = rng.normal(size=(600, 20))
+    for _ in range(10):
+        z = rng.permutation(z)
+        people = {"treatment": z, "matched_set": OptimalMatcher().fit_predict(X, z)}
+        model = SubmaxTree(adjust=None).fit(X, rng.normal(size=600), **people)
+        assert "poor_overlap" not in {note.kind for note in model.notes_}
+
+
 @pytest.mark.parametrize("estimator", [SubmaxTree, SubgroupDiscovery])
 def test_several_horizons_are_refused(estimator):
     X, y, people = cohort("restricted_mean")
