@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from effmod.data._errors import Note
 from effmod.data._sets import MatchedSets
 from effmod.data._subgroups import Subgroups
 from effmod.data._types import Bools, Floats, Ints
@@ -97,6 +98,12 @@ class Analysis:
     def sizes(self) -> Ints:
         """The number of sets in each subgroup."""
         return self.subgroups.count()
+
+    @cached_property
+    def cautions(self) -> list[Note]:
+        """Where the data break what the measure assumes."""
+        check = self.measure.cautions
+        return check(self.given, self.subgroups) if check else []
 
     @cached_property
     def axis(self) -> Axis:

@@ -218,10 +218,7 @@ def cautions(
     if places:
         found.append(Note(_imbalance(places, first.adjustment is not None), "imbalance"))
     analysis = result.deciding.analysis
-    found += [*_few_clusters(analysis.given), *result.undeclared]
-    if analysis.measure.cautions:
-        found += analysis.measure.cautions(analysis.given, analysis.subgroups)
-    return found
+    return [*found, *_few_clusters(analysis.given), *result.undeclared, *analysis.cautions]
 
 
 def _few_clusters(sets: MatchedSets) -> list[Note]:
