@@ -21,7 +21,11 @@ def confounded(rng, kind, n=2000, n_covariates=3, intercept=-0.5, strength=1.0):
         return X, z, 1 * (rng.random(n) < 0.05 + 0.7 * expit(3 * u - 1) + 0.1 * z), 0.1
     if kind == "curved":
         u = 0.7 * u + 0.4 * u**2 + 0.4 * x[:, 0] * x[:, 1]
-    return X, z, 0.7**0.5 * u + 0.3**0.5 * rng.normal(size=n) + 0.3 * z, 0.3
+    return X, z, *continuous_outcomes(rng, u, z)
+
+
+def continuous_outcomes(rng, risk, z):
+    return 0.7**0.5 * risk + 0.3**0.5 * rng.normal(size=len(z)) + 0.3 * z, 0.3
 
 
 @cache
@@ -146,6 +150,12 @@ def acic_sets(instance, full):
 @cache
 def clinical_sets(n, instance):
     X, z = clinical_people(np.random.default_rng([n, instance]), n)
+    return X, z, OptimalMatcher().fit_predict(X, z)
+
+
+@cache
+def large_sets(instance):
+    X, z, *_ = confounded(np.random.default_rng(instance), "linear", 20_000, 8)
     return X, z, OptimalMatcher().fit_predict(X, z)
 
 

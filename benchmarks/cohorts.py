@@ -16,8 +16,8 @@ from benchmarks import _cohorts as cohorts
 from benchmarks._common import arguments, shared_baselines, show
 from effmod import CrossFitDiscovery, EffmodWarning, OptimalMatcher, SubgroupDiscovery, SubmaxTree
 
-# Matching reads no outcome, so each clinical cohort is matched once and given ten sets of them.
-N_CLINICAL = 40
+# Matching reads no outcome, so a large or clinical cohort is matched once, for ten draws of them.
+N_MATCHED = 40
 ALL = ("discovery", "cross-fit", "tree")
 
 
@@ -39,10 +39,16 @@ def acic(rng, k, full=False, modifier=0.0, **settings):
 
 
 def clinical(rng, k, n, kind):
-    X, z, sets = cohorts.clinical_sets(n, k % N_CLINICAL)
+    X, z, sets = cohorts.clinical_sets(n, k % N_MATCHED)
     y, event = cohorts.clinical_outcomes(rng, X, z, kind)
     measure = {"effect": "odds_ratio"} if "odds" in kind else {}
     return X, y, {"treatment": z, "matched_set": sets, **event}, measure, 0.75
+
+
+def large(rng, k):
+    X, z, sets = cohorts.large_sets(k % N_MATCHED)
+    y, effect = cohorts.continuous_outcomes(rng, X.to_numpy().sum(axis=1) / 8**0.5, z)
+    return X, y, {"treatment": z, "matched_set": sets}, {}, effect
 
 
 def staggered(rng, k, prognostic):
@@ -56,7 +62,7 @@ COHORTS = {
     "linear": partial(confounded, kind="linear"),
     "curved": partial(confounded, kind="curved"),
     "binary": partial(confounded, kind="binary"),
-    "large": partial(confounded, kind="linear", n=20_000, n_covariates=8),
+    "large": large,
     "curved-full": partial(confounded, kind="curved", matching={"n_controls": "full"}),
     "well-matched": partial(confounded, kind="linear", intercept=-1.5, strength=0.5),
     "acic": acic,
