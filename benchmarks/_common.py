@@ -1,6 +1,7 @@
 """Arguments and printing that the benchmarks share."""
 
 import argparse
+from itertools import product
 from unittest.mock import patch
 
 import numpy as np
@@ -25,6 +26,10 @@ def arguments(
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
     chosen.parts = chosen.parts or parts
     return chosen
+
+
+def grid(**choices):
+    return [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]
 
 
 def show(title: str, rows: list[dict], digits: int = 2) -> None:

@@ -5,7 +5,6 @@ some sets have members on both sides of the modifier, and any bias is the worst 
 """
 
 import warnings
-from itertools import product
 from zlib import crc32
 
 import numpy as np
@@ -15,7 +14,7 @@ from scipy import special
 from scipy.stats import poisson
 
 from benchmarks import _cohorts as cohorts
-from benchmarks._common import arguments, shared_baselines, show
+from benchmarks._common import arguments, grid, shared_baselines, show
 from effmod import (
     CrossFitDiscovery,
     EffmodWarning,
@@ -98,10 +97,6 @@ def divided(rng, estimators, kind, share, correlation, gamma, effect="difference
         tree = SubmaxTree(effect=effect, gamma=gamma, subgroups_of="people", adjust=None)
         found["tree"] = tree.fit(np.column_stack([old, rng.random(len(z))]), y, **people).reject_
     return found | {"covers": row["ci_low"] <= truth <= row["ci_high"]}
-
-
-def grid(**choices):
-    return [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]
 
 
 KINDS = ["pairs", "1:3", "full"]

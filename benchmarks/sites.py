@@ -6,7 +6,6 @@ pair, and the worst hidden bias for the contrast across a covariate of either ki
 """
 
 import warnings
-from itertools import product
 from zlib import crc32
 
 import numpy as np
@@ -15,7 +14,7 @@ from joblib import Parallel, delayed
 from scipy import special
 
 from benchmarks._cohorts import censored, star_pairs
-from benchmarks._common import arguments, shared_baselines, show
+from benchmarks._common import arguments, grid, shared_baselines, show
 from effmod import (
     CrossFitDiscovery,
     EffmodWarning,
@@ -135,10 +134,6 @@ def star(rng, estimators, clustered):
     X = pd.DataFrame(rng.normal(size=(school.max() + 1, 5))[school]).add_prefix("x")
     people = {"treatment": z, "matched_set": sets, "cluster": school if clustered else None}
     return verdicts(X, y, people, estimators, int(rng.integers(2**31)))
-
-
-def grid(**choices):
-    return [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]
 
 
 SIZES = [20, 60, 300]

@@ -176,7 +176,7 @@ class TreeModel(ReportMixin, NodeTransformer):
         design = {"cluster": cluster, "sampling_weight": sampling_weight, "exposure": exposure}
         # A subclass may have a fit that takes no design.
         given = {name: value for name, value in design.items() if value is not None}
-        self.fit(X, y, treatment=treatment, matched_set=matched_set, event=event, **given)
+        self.fit(X, y, treatment=treatment, matched_set=matched_set, **given | {"event": event})
         return self.transform(X, matched_set)
 
     def apply(self, X: Any, matched_set: Any = None) -> Ints:

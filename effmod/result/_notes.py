@@ -19,7 +19,7 @@ from effmod.result._result import Result
 MIN_INFORMATIVE = 20
 # A deviate that jumps this far covers half of a 95% interval in one step.
 _COARSE = 2.0
-# Below this, benchmarks/sites.py has not checked the level.
+# With fewer, the corrections for few clusters are themselves rough.
 _ENOUGH_CLUSTERS = 20
 _BETTER = "a caliper or full matching"
 
