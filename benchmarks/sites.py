@@ -31,17 +31,27 @@ ALL = ("planned", "discovery", "cross-fit", "tree")
 SPREAD = (0.05 / 0.95) ** 0.5
 
 
-def site_people(rng, n_sites, n, whole, unequal=True):
+def site_people(rng, n_sites, n, whole, unequal=True, exact=True):
     """X, the treatment, the sites, and pairs. They cross sites if `whole` ones are treated."""
     shares = rng.lognormal(0, 0.6 * unequal, n_sites)
     site = np.repeat(np.arange(n_sites), 2 * np.ceil(shares / shares.sum() * n / 2).astype(int))
-    X = pd.DataFrame({"age": rng.normal(size=len(site)), "male": rng.integers(2, size=len(site))})
-    X["urban"], X["beds"] = (rng.permutation(n_sites) % 2)[site], rng.normal(size=n_sites)[site]
+    X = site_covariates(rng, site)
     if whole:
         z = (rng.permutation(n_sites) % 2)[site]
+    else:
+        z = 1 * (rng.random(len(site)) < special.expit(0.4 * X["age"].to_numpy() - 0.3))
+    if whole:
         return X, z, site, OptimalMatcher().fit_predict(X, z)
-    z = 1 * (rng.random(len(site)) < special.expit(0.4 * X["age"].to_numpy() - 0.3))
+    if not exact:
+        return X, z, site, OptimalMatcher().fit_predict(X[["age", "male", "urban"]], z)
     return X, z, site, OptimalMatcher(exact="site").fit_predict(X.assign(site=site), z)
+
+
+def site_covariates(rng, site):
+    n_sites = site.max() + 1
+    X = pd.DataFrame({"age": rng.normal(size=len(site)), "male": rng.integers(2, size=len(site))})
+    X["urban"], X["beds"] = (rng.permutation(n_sites) % 2)[site], rng.normal(size=n_sites)[site]
+    return X
 
 
 def site_outcomes(rng, X, z, site, whole, outcome, gap=0.0):
@@ -87,24 +97,39 @@ def verdicts(X, y, people, estimators, seed, truth=None, planned=None, **setting
     return found
 
 
-def sites(rng, estimators, n_sites, whole, outcome):
-    X, z, site, sets = site_people(rng, n_sites, max(1000, 6 * n_sites), whole)
+def sites(rng, estimators, n_sites, treated, outcome):
+    whole, n = treated == "sites", max(1000, 6 * n_sites)
+    X, z, site, sets = site_people(rng, n_sites, n, whole, exact=treated == "people")
     y, event, truth = site_outcomes(rng, X, z, site, whole, outcome)
     people = {"treatment": z, "matched_set": sets, "cluster": site, **event}
     return verdicts(X, y, people, estimators, int(rng.integers(2**31)), truth, ["male", "urban"])
 
 
-def bias(rng, estimators, n_sites, across, gamma, n=900):
-    """Pairs within sites. Of two members, the bias treats the one who widens the contrast."""
-    shares = rng.lognormal(0, 0.6, n_sites)
-    site = np.repeat(np.arange(n_sites), np.ceil(shares / shares.sum() * n).astype(int))
-    X = pd.DataFrame({"male": rng.integers(2, size=len(site))})
-    X["urban"] = (rng.permutation(n_sites) % 2)[site]
-    favoured = np.where(rng.random(len(site)) < gamma / (1 + gamma), 1, -1) * (2 * X[across] - 1)
-    own = rng.normal(0, 2 * SPREAD, n_sites)[site]
-    y = 0.3 + own + favoured * np.abs(rng.normal(0, 2**0.5, len(site)))
-    seed = int(rng.integers(2**31))
-    return verdicts(X, y, {"cluster": site}, estimators, seed, 0.3, ["male", "urban"], gamma=gamma)
+def bias(rng, estimators, n_sites, treated, outcome, across, gamma=1.5, n=900):
+    """Exact pairs, within a site or between twin sites. Of two members, or of the twins, the bias
+    treats the one that widens the contrast."""
+    whole = treated == "sites"
+    shares = rng.lognormal(0, 0.6, n_sites // (1 + whole))
+    unit = np.repeat(np.arange(len(shares)), np.ceil(shares / shares.sum() * n).astype(int))
+    X, site = site_covariates(rng, unit), (2 * unit[:, None] + [0, 1]) // (2 - whole)
+    # Each member's outcome under control, and under treatment with the same noise.
+    seed, members = rng.integers(2**31), X.loc[X.index.repeat(2)]
+    arms = [
+        site_outcomes(
+            np.random.default_rng(seed), members, np.full(site.size, z), site.ravel(), whole, outcome
+        )
+        for z in (0, 1)
+    ]
+    y = np.array([np.reshape(y, (-1, 2)) for y, *_ in arms])
+    event = np.array([np.reshape(one.get("event", 0 * y[0]), (-1, 2)) for _, one, _ in arms])
+    gain = (y - event).sum(axis=0) @ [1, -1] * (2 * X[across].to_numpy() - 1)
+    moved = unit if whole else np.arange(len(unit))
+    follows = rng.random(moved.max() + 1) < gamma / (1 + gamma)
+    first = 1 * ((np.bincount(moved, gain) > 0) != follows)[moved]
+    seen = [1, 0], np.arange(len(unit))[:, None], np.column_stack([first, 1 - first])
+    people = {"cluster": site[seen[1:]]} | ({"event": event[seen]} if arms[0][1] else {})
+    planned, truth = ["male", "urban"], arms[0][2]
+    return verdicts(X, y[seen], people, estimators, int(seed), truth, planned, gamma=gamma)
 
 
 def power(rng, estimators, whole):
@@ -136,15 +161,13 @@ def star(rng, estimators, clustered):
     return verdicts(X, y, people, estimators, int(rng.integers(2**31)))
 
 
-SIZES = [20, 60, 300]
+SIZES, OUTCOMES = [20, 60, 300], ["continuous", "binary", "censored"]
+CELLS = {"n_sites": SIZES, "treated": ["sites", "people"], "outcome": OUTCOMES}
 #: The work, its cells, and the runs of each.
 PARTS = {
-    "sites": (
-        sites,
-        grid(n_sites=SIZES, whole=[True, False], outcome=["continuous", "binary", "censored"]),
-        400,
-    ),
-    "bias": (bias, grid(n_sites=SIZES, across=["male", "urban"], gamma=[1, 1.5]), 1000),
+    "sites": (sites, grid(**CELLS), 400),
+    "across": (sites, grid(**CELLS | {"treated": ["people, in pairs across sites"]}), 400),
+    "bias": (bias, grid(**CELLS, across=["urban"]), 1000),
     "power": (power, grid(whole=[True, False]), 200),
     "weights": (weights, [{}], 400),
     "star": (star, grid(clustered=[True, False]), 400),
