@@ -1,8 +1,9 @@
-"""Sites, sampling weights and Project STAR: false findings, coverage and power.
+"""Sites, sampling weights, rates and Project STAR: false findings, coverage and power.
 
 In `sites` the effect is the same for everyone on average, but varies between sites or comes with
 a site's own level. X has two covariates of the person and two of the site. `bias` has a row per
-pair, and the worst hidden bias for the contrast across a covariate of either kind.
+pair, and the worst hidden bias for the contrast across a covariate of either kind. The planned test
+has the profile calibration and, with a row per person, a baseline.
 """
 
 import warnings
@@ -38,10 +39,8 @@ def site_people(rng, n_sites, n, whole, unequal=True, exact=True):
     X = site_covariates(rng, site)
     if whole:
         z = (rng.permutation(n_sites) % 2)[site]
-    else:
-        z = 1 * (rng.random(len(site)) < special.expit(0.4 * X["age"].to_numpy() - 0.3))
-    if whole:
         return X, z, site, OptimalMatcher().fit_predict(X, z)
+    z = 1 * (rng.random(len(site)) < special.expit(0.4 * X["age"].to_numpy() - 0.3))
     if not exact:
         return X, z, site, OptimalMatcher().fit_predict(X[["age", "male", "urban"]], z)
     return X, z, site, OptimalMatcher(exact="site").fit_predict(X.assign(site=site), z)
@@ -94,6 +93,10 @@ def verdicts(X, y, people, estimators, seed, truth=None, planned=None, **setting
         ):
             if truth is not None:
                 found[f"covers {name}"] = row["ci_low"] <= truth <= row["ci_high"]
+        for name in planned if truth is not None else ():
+            row = test.contrast(f"{name}_0", f"{name}_1")
+            same = 1.0 * test.effect_.endswith("ratio")
+            found[f"covers gap {name}"] = row["ci_low"] <= same <= row["ci_high"]
     return found
 
 
@@ -105,10 +108,11 @@ def sites(rng, estimators, n_sites, treated, outcome):
     return verdicts(X, y, people, estimators, int(rng.integers(2**31)), truth, ["male", "urban"])
 
 
-def bias(rng, estimators, n_sites, treated, outcome, across, gamma=1.5, n=900):
+def bias(rng, estimators, n_sites, treated, outcome, across, n=900):
     """Exact pairs, within a site or between twin sites. Of two members, or of the twins, the bias
     treats the one that widens the contrast."""
-    whole = treated == "sites"
+    # With so few twins, a smaller bias would mislead no test.
+    whole, gamma = treated == "sites", 3 if treated == "sites" else 1.5
     shares = rng.lognormal(0, 0.6, n_sites // (1 + whole))
     unit = np.repeat(np.arange(len(shares)), np.ceil(shares / shares.sum() * n).astype(int))
     X, site = site_covariates(rng, unit), (2 * unit[:, None] + [0, 1]) // (2 - whole)
@@ -116,7 +120,12 @@ def bias(rng, estimators, n_sites, treated, outcome, across, gamma=1.5, n=900):
     seed, members = rng.integers(2**31), X.loc[X.index.repeat(2)]
     arms = [
         site_outcomes(
-            np.random.default_rng(seed), members, np.full(site.size, z), site.ravel(), whole, outcome
+            np.random.default_rng(seed),
+            members,
+            np.full(site.size, z),
+            site.ravel(),
+            whole,
+            outcome,
         )
         for z in (0, 1)
     ]
@@ -128,8 +137,9 @@ def bias(rng, estimators, n_sites, treated, outcome, across, gamma=1.5, n=900):
     first = 1 * ((np.bincount(moved, gain) > 0) != follows)[moved]
     seen = [1, 0], np.arange(len(unit))[:, None], np.column_stack([first, 1 - first])
     people = {"cluster": site[seen[1:]]} | ({"event": event[seen]} if arms[0][1] else {})
-    planned, truth = ["male", "urban"], arms[0][2]
-    return verdicts(X, y[seen], people, estimators, int(seed), truth, planned, gamma=gamma)
+    planned, truth = [across], arms[0][2]
+    found = verdicts(X, y[seen], people, estimators, int(seed), truth, planned, gamma=gamma)
+    return found | {"tree at 1": SubmaxTree().fit(X, y[seen], **people).reject_}
 
 
 def power(rng, estimators, whole):
@@ -139,18 +149,43 @@ def power(rng, estimators, whole):
     return {"tree": "male" in tree.tree_.features_used}
 
 
-def weights(rng, estimators, n=3000):
-    """A tenth, whom X does not show, have another effect and are sampled at ten times the rate."""
-    X = pd.DataFrame(rng.normal(size=(n, 3)), columns=["x1", "x2", "x3"])
-    rare, z = rng.random(n) < 10 / 19, 1 * (rng.random(n) < special.expit(0.5 * X["x1"] - 0.7))
-    y, weight = X["x1"] + rare + z * (0.5 + 2 * rare) + rng.normal(size=n), np.where(rare, 1, 10)
-    sets = OptimalMatcher().fit_predict(X, z, sampling_weight=weight)
-    found = {}
-    for name, given in (("weighted", weight), ("unweighted", None)):
-        tree = SubmaxTree(effect="difference")
-        row = tree.fit(X, y, treatment=z, matched_set=sets, sampling_weight=given).overall_effect()
-        found |= {f"{name}: covers": row["ci_low"] <= 0.7 <= row["ci_high"], name: tree.reject_}
-    return found
+def weights(rng, estimators, sampled, n=3000):
+    """The effect is 0.5, but in a `hidden` tenth, whom X does not show and who are sampled at ten
+    times the rate. Or the treated of one cell of X are sampled at four times the rate."""
+    if sampled == "hidden":
+        X = pd.DataFrame(rng.normal(size=(n, 3)), columns=["x1", "x2", "x3"])
+        rare, z = rng.random(n) < 10 / 19, 1 * (rng.random(n) < special.expit(0.5 * X["x1"] - 0.7))
+        y, weight = X["x1"] + rare + z * (0.5 + 2 * rare), np.where(rare, 1, 10)
+        X["male"], truth, matcher = rng.integers(2, size=n), 0.7, OptimalMatcher()
+    else:
+        X = pd.DataFrame(rng.integers(2, size=(3 * n, 2)), columns=["male", "old"])
+        z = 1 * (rng.random(3 * n) < 0.3)
+        weight = np.where(z & X["male"] & X["old"], 1.25, 5)
+        kept = rng.random(3 * n) < 1 / weight
+        X, z, weight = X[kept], z[kept], weight[kept]
+        y, truth, matcher = X["old"] + 0.5 * z, 0.5, OptimalMatcher(exact=["male", "old"])
+    y, sets = y + rng.normal(size=len(y)), matcher.fit_predict(X, z, sampling_weight=weight)
+    people, seed = {"treatment": z, "matched_set": sets}, int(rng.integers(2**31))
+    row = SubmaxTree(effect="difference").fit(X, y, **people).overall_effect()
+    people["sampling_weight"] = weight
+    found = verdicts(X, y, people, estimators, seed, truth, ["male"], effect="difference")
+    return found | {"covers unweighted": row["ci_low"] <= truth <= row["ci_high"]}
+
+
+def rates(rng, estimators, counted, n=1500):
+    """Exact pairs and one rate ratio. A death ends the time at risk; or for visits, it is shorter
+    for the treated of one cell."""
+    X = pd.DataFrame({"male": rng.integers(2, size=n), "age": rng.integers(8, size=n)})
+    X, z = X.loc[X.index.repeat(2)].reset_index(drop=True), np.tile([1, 0], n)
+    rate = 0.004 * 1.7 ** X["age"] * 3.0 ** X["male"] * 2.0**z
+    if counted == "deaths":
+        years = rng.exponential(1 / rate).clip(max=10)
+        y = 1 * (years < 10)
+    else:
+        years = rng.uniform(5, 15, 2 * n) * np.where(z & X["male"] & (X["age"] > 4), 0.4, 1)
+        y = rng.poisson(rate * years)
+    people = {"treatment": z, "matched_set": np.arange(2 * n) // 2, "exposure": years}
+    return verdicts(X, y, people, estimators, int(rng.integers(2**31)), 2.0, ["male"])
 
 
 def star(rng, estimators, clustered):
@@ -169,7 +204,8 @@ PARTS = {
     "across": (sites, grid(**CELLS | {"treated": ["people, in pairs across sites"]}), 400),
     "bias": (bias, grid(**CELLS, across=["urban"]), 1000),
     "power": (power, grid(whole=[True, False]), 200),
-    "weights": (weights, [{}], 400),
+    "weights": (weights, grid(sampled=["hidden", "by treatment"]), 400),
+    "rates": (rates, grid(counted=["deaths", "visits"]), 400),
     "star": (star, grid(clustered=[True, False]), 400),
 }
 

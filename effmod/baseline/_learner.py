@@ -20,7 +20,9 @@ from sklearn.linear_model import lasso_path
 
 from effmod.baseline._features import fences
 from effmod.baseline._links import Working
-from effmod.data._types import Floats
+from effmod.baseline._site_effects import of_few_sites, whitener, without_site_effects
+from effmod.data._design import renumbered
+from effmod.data._types import Floats, Ints
 
 # The treatment's column is stretched by this, which all but lifts its penalty.
 _UNPENALISED = 1e3
@@ -51,7 +53,7 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
     """For standardised features with the treatment, as 0 or 1, in the last column.
 
     With `sparse`, a small study with many features starts with a lasso, and boosting is tried only
-    where `has_steps`.
+    where `has_steps`. With `sites`, numbered from 0, every stage allows for their own effects.
 
     References
     ----------
@@ -61,7 +63,7 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
     def __init__(self, sparse: bool = False) -> None:
         self.sparse = sparse
 
-    def fit(self, X: Floats, y: Floats) -> Self:
+    def fit(self, X: Floats, y: Floats, sites: Ints | None = None) -> Self:
         y = y.clip(*fences(np.sort(y)))
         self.centre_, self.unit_ = float(y.mean()), float(np.ptp(y)) or 1.0
         self.line_: Floats | None = None
@@ -79,12 +81,12 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
             return self
 
         if self.sparse and is_wide(X):
-            self.lasso_ = lasso_slopes(X, left, np.ones(len(y)))
+            self.lasso_ = lasso_slopes(X, left, np.ones(len(y)), sites)
             left = left - X @ self.lasso_
             self.arms_ = [level + float(left.mean()) for level in self.arms_]
             left = left - left.mean()
 
-        line, _, useful = ridge(_stretched(X), left)
+        line, _, useful = _ridge_among(sites, _stretched(X), left)
         self.line_ = line if useful else None
         self.strongest_ = np.argsort(-np.abs(line[:-1] + self.lasso_)[:-1].round(12), kind="stable")
         index = self._index(X)
@@ -93,8 +95,8 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
         left = left - (_on(line, _stretched(X)) if useful else 0.0)
 
         expanded = self._expanded(X)
-        self.spreads_ = np.append(np.maximum(expanded[:, :-1].std(axis=0), 0.1), 1.0)
-        curve, _, useful = ridge(expanded / self.spreads_, left)
+        self.spreads_ = _spreads(expanded, sites)
+        curve, _, useful = _ridge_among(sites, expanded / self.spreads_, left)
         if useful:
             self.curve_, left = curve, left - _on(curve, expanded / self.spreads_)
         # An effect that grows with the baseline would otherwise leak into the untreated's slope.
@@ -102,10 +104,12 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
         for arm in (0, 1):
             rows = treated == arm
             if rows.sum() >= _FEWEST_ROWS and np.abs(left[rows]).max() > 1e-12:
-                tilt, _, useful = ridge(own[rows], left[rows])
+                among = None if sites is None else renumbered(sites[rows])[0]
+                tilt, _, useful = _ridge_among(among, own[rows], left[rows])
                 if useful:
                     self.tilts_[arm] = tilt
                     left[rows] -= _on(tilt, own[rows])
+        left = without_site_effects(left, np.ones(len(y)), sites)
         if len(y) >= _FEWEST_TO_BOOST and np.abs(left).max() > 1e-12:
             indexed, self.left_spread_ = np.column_stack([X, index]), float(left.std())
             if not self.sparse or has_steps(indexed, left, np.ones(len(y))):
@@ -148,7 +152,9 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
         return _expanded(X, self._bent(X), self.knots_)
 
 
-def fit_on_link(X: Floats, working: Working, levels: list[float]) -> Callable[[Floats], Floats]:
+def fit_on_link(
+    X: Floats, working: Working, levels: list[float], sites: Ints | None = None
+) -> Callable[[Floats], Floats]:
     """The line, the curve and the boosting on a link's scale, as a function of the features.
 
     Each stage is fitted to the working residuals by iteratively reweighted least squares, starting
@@ -165,9 +171,11 @@ def fit_on_link(X: Floats, working: Working, levels: list[float]) -> Callable[[F
         inside = np.zeros(len(X))
         for _ in range(_STEPS):
             residuals, variance = working(eta + inside)
-            y, weights = inside + residuals / variance, variance / variance.mean()
+            y: Floats = inside + residuals / variance
+            weights = variance / variance.mean()
             centre, mean, roots = weights @ design / len(y), weights @ y / len(y), weights**0.5
-            scaled, y = (design - centre) * roots[:, None], (y - mean) * roots
+            whiten = whitener((y - inside - weights @ (y - inside) / len(y)) * roots, roots, sites)
+            scaled, y = whiten((design - centre) * roots[:, None]), whiten((y - mean) * roots)
             if penalty is None:
                 line, penalty, useful = ridge(scaled, y, intercept=False)
                 found = line[:-1]
@@ -176,7 +184,7 @@ def fit_on_link(X: Floats, working: Working, levels: list[float]) -> Callable[[F
             else:
                 found = np.linalg.solve(
                     scaled.T @ scaled + penalty * np.eye(len(slopes)), y @ scaled
-                )
+                ).astype(float)
             # A full step can overshoot where a few people have tiny variances.
             new = mean + design @ found - centre @ found
             damping = min(1.0, _LONGEST_STEP / (np.quantile(np.abs(new - inside), 0.99) or 1))
@@ -190,7 +198,9 @@ def fit_on_link(X: Floats, working: Working, levels: list[float]) -> Callable[[F
     line = np.zeros(X.shape[1])
     if len(X) >= _FEWEST_ROWS and is_wide(X):
         residuals, variance = working(eta)
-        if (lasso := lasso_slopes(X, residuals / variance, variance / variance.mean())).any():
+        if (
+            lasso := lasso_slopes(X, residuals / variance, variance / variance.mean(), sites)
+        ).any():
             slopes, useful = add(
                 lambda X: np.column_stack([_UNPENALISED * X @ lasso, _stretched(X)[:, -1]])
             )
@@ -205,15 +215,15 @@ def fit_on_link(X: Floats, working: Working, levels: list[float]) -> Callable[[F
             return [X[:, :-1] @ line, *X[:, strongest].T]
 
         knots = [_knots(column) for column in bent(X)]
-        spreads = np.append(np.maximum(_expanded(X, bent(X), knots)[:, :-1].std(axis=0), 0.1), 1.0)
+        spreads = _spreads(_expanded(X, bent(X), knots), sites)
         add(lambda X: _expanded(X, bent(X), knots) / spreads)
     if len(X) >= _FEWEST_TO_BOOST:
-        stages += _boosting_stage(X, line, *working(eta))
+        stages += _boosting_stage(X, line, *working(eta), sites)
     return lambda X: sum((stage(X) for stage in stages), np.zeros(len(X)))
 
 
 def _boosting_stage(
-    X: Floats, line: Floats, residuals: Floats, variance: Floats
+    X: Floats, line: Floats, residuals: Floats, variance: Floats, sites: Ints | None
 ) -> list[Callable[[Floats], Floats]]:
     """One Newton step by boosted trees, if they predict left-out people."""
 
@@ -222,6 +232,7 @@ def _boosting_stage(
 
     unit = math.sqrt((residuals**2 / variance).sum() / variance.sum()) or 1.0
     y, weights = residuals / variance / unit, variance / variance.mean()
+    y = without_site_effects(y, weights, sites)
     if not has_steps(indexed(X), y, weights):
         return []
     binned = _binner(indexed(X))
@@ -236,12 +247,13 @@ def is_wide(X: Floats) -> bool:
     return 10 <= X.shape[1] > len(X) / _ROWS_PER_FEATURE
 
 
-def lasso_slopes(X: Floats, y: Floats, weights: Floats) -> Floats:
+def lasso_slopes(X: Floats, y: Floats, weights: Floats, sites: Ints | None = None) -> Floats:
     """The best lasso by an information criterion, stretched to undo its shrinkage."""
     treated, roots = X[:, -1] == 1, weights**0.5
     both = np.column_stack([X[:, :-1], y])
     means = [weights[arm] @ both[arm] / (weights[arm].sum() or 1.0) for arm in (~treated, treated)]
     both = (both - np.where(treated[:, None], *means[::-1])) * roots[:, None]
+    both = whitener(both[:, -1], roots, sites)(both)
     features, y = np.asfortranarray(both[:, :-1]), both[:, -1].copy()
     if not (y @ features).any():
         return np.zeros(X.shape[1])
@@ -265,6 +277,13 @@ def _expanded(X: Floats, bent: list[Floats], knots: list[Floats]) -> Floats:
     splines = [np.abs(c - knot) for c, own in zip(bent, knots, strict=True) for knot in own]
     products = [a * b for a, b in combinations_with_replacement(others[:_PRODUCTS], 2)]
     return np.hstack([np.array([*splines, *products, index * index]).T, _stretched(X)])
+
+
+def _spreads(expanded: Floats, sites: Ints | None) -> Floats:
+    """What the curve's columns are divided by. An infinite spread leaves a column out."""
+    spreads = np.maximum(expanded[:, :-1].std(axis=0), 0.1)
+    spreads[of_few_sites(expanded[:, :-1], sites)] = np.inf
+    return np.append(spreads, 1.0)
 
 
 def _stretched(X: Floats) -> Floats:
@@ -293,6 +312,14 @@ def ridge(X: Floats, y: Floats, intercept: bool = True) -> tuple[Floats, float, 
     gains, slopes = y * y - errors[:, best], axes @ slopes[:, best]
     useful = bool(gains.mean() * len(y) ** 0.5 > _GAIN * gains.std())
     return np.append(slopes, mean - centre @ slopes), float(penalties[best]), useful
+
+
+def _ridge_among(sites: Ints | None, X: Floats, y: Floats) -> tuple[Floats, float, bool]:
+    if sites is None:
+        return ridge(X, y)
+    centre, mean = X.mean(axis=0), float(y.mean())
+    whiten = whitener(y - mean, np.ones(len(y)), sites)
+    return ridge(centre + whiten(X - centre), mean + whiten(y - mean))
 
 
 def _on(line: Floats, X: Floats) -> Floats:
@@ -355,10 +382,9 @@ def toward_the_median(fitted: Floats, residuals: Floats, means: Floats) -> Float
     Where skewed noise grows with the baseline, as with money, residuals from a mean are typically
     lower for the member with the higher baseline, and ranks would take that for an effect.
     """
-    n_bins = min(len(fitted) // 100, 12)
-    if n_bins < 3 or np.ptp(fitted) == 0:
+    bins = _bins_of(fitted, min(len(fitted) // 100, 12))
+    if (n_bins := len(bins)) < 3:
         return means
-    bins = np.array_split(np.argsort(fitted, kind="stable"), n_bins)
     above = residuals > np.median(residuals)
     if (
         chi2.sf(sum(4 * len(rows) * (above[rows].mean() - 0.5) ** 2 for rows in bins), n_bins - 1)
@@ -367,8 +393,6 @@ def toward_the_median(fitted: Floats, residuals: Floats, means: Floats) -> Float
         return means
     places = np.array([np.median(fitted[rows]) for rows in bins])
     medians = np.array([np.median(residuals[rows]) for rows in bins])
-    if places[-1] == places[-3]:
-        return means + np.interp(means, places, medians)
     # The long tail lies past the last bin, so the correction goes on at its last slope.
     slope = (medians[-1] - medians[-3]) / (places[-1] - places[-3])
     return (
@@ -376,3 +400,18 @@ def toward_the_median(fitted: Floats, residuals: Floats, means: Floats) -> Float
         + np.interp(means, places, medians)
         + np.clip(slope, -1, 1) * np.maximum(means - places[-1], 0)
     )
+
+
+def _bins_of(fitted: Floats, count: int) -> list[Ints]:
+    """The rows in up to `count` bins of about one size.
+
+    No bin parts equal fits: twins come in the order of their outcomes, which would set its median.
+    """
+    order = np.argsort(fitted, kind="stable")
+    rises = np.flatnonzero(np.diff(fitted[order], prepend=-np.inf) > 1e-12 * np.ptp(fitted))
+    sizes = [len(rows) for rows in np.array_split(order, max(count, 1))]
+    starts = [0]
+    for start in rises[rises.searchsorted(np.cumsum(sizes[:-1]), "right") - 1]:
+        if start - starts[-1] >= sizes[0] / 2:
+            starts.append(start)
+    return np.split(order, starts[1:])

@@ -255,8 +255,11 @@ class Cohort:
         )
         people, order = _scramble(kinds + ranks.astype(np.uint64)), np.lexsort([ranks, kinds])
         units = np.append(sets.owners, sets.n_sets + np.arange(len(self.unmatched)))
+        sited = False
         if "cluster" in self.design:
             units = pd.factorize(self.design["cluster"][rows])[0]
+            # Clusters that are only the sets themselves are no sites.
+            sited = units[: len(sets.rows)].max() + 1 < sets.n_sets
         folds = _folds(kinds, people, units, len(sets.rows), order if of_people else None)
         used = range(int(folds.max()) + 1)
         exposure = self.design["exposure"][rows] if "exposure" in self.design else None
@@ -273,9 +276,9 @@ class Cohort:
                 own = own[np.linspace(0, len(own) - 1, MAX_TRAINING).astype(int)]
             wanted = np.concatenate([rows[folds == fold], outside])
             seen = None if events is None else events[own]
-            return delayed(fit)(
-                rows[own], treated[own], outcomes[own], seen, exposed(own), wanted, content[wanted]
-            )
+            sites = pd.factorize(units[own])[0] if sited else None
+            training = rows[own], treated[own], outcomes[own], seen, exposed(own), sites
+            return delayed(fit)(*training, wanted, content[wanted])
 
         predictions = run_jobs(map(job, used), n_jobs, "Adjusting", len(used), unit="fold")
         baseline = np.full(len(content), np.nan)
@@ -390,6 +393,7 @@ def _fit_and_predict(
     outcomes: Floats,
     events: Bools | None,
     exposure: Floats | float,
+    sites: Ints | None,
     wanted: Ints,
     content: Hashes,
 ) -> Floats:
@@ -429,12 +433,12 @@ def _fit_and_predict(
         if link != "identity" and learner is None:
             working = working_residuals(link, outcomes, events, exposure)
             levels = arm_levels(link, outcomes, events, treated, exposure)
-            predict = fit_on_link(design(rows, treated), working, levels)
+            predict = fit_on_link(design(rows, treated), working, levels, sites)
         else:
             target = outcomes / exposure
             if events is not None:
                 target = working_residuals(link, outcomes, events)(np.zeros(len(rows)))[0]
-            model.fit(design(rows, treated), target)
+            model.fit(design(rows, treated), target, *[sites] * (learner is None))
             predict = model.predict
         predicted = np.concatenate([np.ravel(predict(design(b, 0.0))) for b in blocks])
         if typical and learner is None:

@@ -30,14 +30,14 @@ def design_column(name: str, given: Any) -> Floats:
 
 
 def checked_design(name: str, values: Floats, who: str = "matched subject") -> Floats | Ints:
-    """The matched subjects' values. Clusters are numbered as they appear; weights have mean 1."""
+    """The matched subjects' values. Clusters are numbered from 0; weights have mean 1."""
     if missing := int((~np.isfinite(values)).sum()):
         raise InputError(
             f"{name} is missing{' or infinite' * (name != 'cluster')} for "
             f"{counted(missing, who)}. Fill it in, or leave them out."
         )
     if name == "cluster":
-        codes, found = pd.factorize(values)
+        codes, found = renumbered(values.astype(np.intp))
         if len(found) < FEWEST_CLUSTERS:
             raise InputError(
                 f"The matched subjects are in {counted(len(found), 'cluster')}, and errors by "
@@ -61,3 +61,15 @@ def checked_design(name: str, values: Floats, who: str = "matched subject") -> F
         if name == "exposure"
         else values / values.max() / np.sort(values / values.max()).mean()
     )
+
+
+def renumbered(clusters: Ints) -> tuple[Ints, Ints]:
+    """The clusters numbered without gaps, in the same order; and their old numbers."""
+    present = np.zeros(int(clusters.max(initial=0)) + 1, bool)
+    present[clusters] = True
+    return (present.cumsum() - 1).take(clusters), np.flatnonzero(present)
+
+
+def as_they_appear(clusters: Ints) -> Ints:
+    """The clusters numbered in a way that their labels have no part in."""
+    return pd.factorize(clusters, size_hint=int(clusters.max()) + 1)[0]

@@ -28,7 +28,10 @@ _PERSON = re.compile(
     r"(person|patient|subject|participant)(no|num|number)"
 )
 _CLUSTER = re.compile(r"house|hh|fam|cluster|site|hosp|school|cent(er|re)|clinic|provider")
-_SITE = re.compile(r"cluster|site|hosp|school|cent(er|re)|clinic|provider|county|village|zip|psu")
+_SITE = re.compile(
+    r"cluster|site|hosp|school|cent(er|re)|clinic|provider|county|village|zip|psu|practice|facility"
+    r"|district|classroom|fips|(?<![a-z])(ward|state|tract)(id)?(?![a-z])"
+)
 _ID_AFFIX = re.compile(r"(?i:[\W_]id$|^id[\W_])|[a-z]I[Dd]$|(?i:^(hh|fam|household|family)id$)")
 _ROW = re.compile(r"rownames?|rowid|row|index|indexlevel\d+|unnamed\d+")
 _MAYBE_PERSON = re.compile(r"person|individual|respondent|unit|obs|observation|case|record")

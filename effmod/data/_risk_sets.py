@@ -104,4 +104,4 @@ def kaplan_meier(
     distinct, place = np.unique(times, return_inverse=True)
     at_risk = np.bincount(place, weights)[::-1].cumsum()[::-1].astype(float)
     failed = np.bincount(place, weights * events).astype(float)
-    return distinct, at_risk, failed, np.cumprod(1 - failed / at_risk), place
+    return distinct, at_risk, failed, np.cumprod(1 - failed / (at_risk + (at_risk == 0))), place

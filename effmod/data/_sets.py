@@ -100,13 +100,20 @@ class MatchedSets:
         """Which of cluster, sampling_weight and exposure were given."""
         return [name for name in DESIGN if getattr(self, name) is not None]
 
+    @cached_property
+    def uneven(self) -> list[str]:
+        """Those of them on which the members of some set differ."""
+        return [name for name in self.design if self.vary_within(getattr(self, name))]
+
     @property
     def n_clusters(self) -> int | None:
         return None if self.cluster is None else int(np.count_nonzero(np.bincount(self.cluster)))
 
-    def vary_within(self, values: Floats | Ints | None) -> bool:
+    def vary_within(self, values: Floats | Ints) -> bool:
         """Whether the members of some set differ on these values."""
-        return values is not None and bool((values != values[self.offsets[self.owners]]).any())
+        steps = values[1:] != values[:-1]
+        steps[self.offsets[1:-1] - 1] = False
+        return bool(steps.any())
 
     def members_of(self, index: Ints) -> Ints:
         """The positions among the values of some sets' members."""
@@ -307,7 +314,7 @@ def _beside(sets: MatchedSets, outcomes: Floats, given: Any, name: str) -> Float
 
 def _with_given_baseline(sets: MatchedSets, baseline: Floats) -> MatchedSets:
     adjusted = sets.with_baseline(baseline)
-    if not np.any(adjusted.baseline):
+    if not np.any(adjusted.baseline) and not sets.uneven:
         return sets
     return (
         replace(adjusted, expected=baseline) if sets.rows is not None or sets.design else adjusted

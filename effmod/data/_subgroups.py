@@ -66,11 +66,11 @@ class Subgroups:
         return cls(["everyone"], np.zeros(n_sets, dtype=np.uint8), np.ones((1, 1)))
 
     @classmethod
-    def of_members(cls, sets: MatchedSets, members: Ints) -> "Subgroups":
-        """One subgroup of people, by their positions among the sets' values."""
-        cells = np.zeros(len(sets.values), dtype=np.uint8)
-        cells[members] = 1
-        return cls(["subgroup"], cells, np.array([[0.0, 1.0]]), sets.owners)
+    def of_rows(cls, sets: MatchedSets, rows: Ints, of_people: bool) -> "Subgroups":
+        """One subgroup of sets, or of people by their positions among the sets' values."""
+        cells = np.zeros(len(sets.values) if of_people else sets.n_sets, dtype=np.uint8)
+        cells[rows] = 1
+        return cls(["subgroup"], cells, np.array([[0.0, 1.0]]), sets.owners if of_people else None)
 
     @property
     def is_everyone(self) -> Bools:
@@ -96,7 +96,7 @@ class Subgroups:
 
     def rows_in(self, row: int) -> Ints:
         """The positions of a subgroup's sets, or of its people among the sets' values."""
-        return np.flatnonzero((self.comparisons[row] > 0)[self.cells])
+        return np.flatnonzero((self.comparisons[row] > 0).take(self.cells))
 
     def member_cells(self, sets: MatchedSets) -> Ints:
         return np.repeat(self.cells, sets.sizes) if self.owners is None else self.cells

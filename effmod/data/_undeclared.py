@@ -17,11 +17,14 @@ NAME_WEIGHTS = "--weights (in Python, sampling_weight=...)"
 UNDECLARED: tuple[NoteKind, ...] = ("undeclared_cluster", "undeclared_weights")
 # A plain `weight` or `wt` is as often the body's.
 _SAMPLING_WEIGHT = re.compile(
-    r"(svy|survey|samp(le|ling)?|s|p|per(s|son)?|design|final|pop|hh)[._ ]?(weights?|wg?h?t)\d*"
-    r"|wt(mec|int|saf|fa)\w*|_llcpwt|pwgtp|asecwt"
+    r"(svy|survey|samp(le|ling)?|s|p|per(s|son)?|design|final|pop|hh)[._ ]?(weights?|wg?h?t)"
+    r"(\d+f?)?|(weight|wg?h?t)[._ ]?(svy|survey|samp(le|ling)?|design|final)"
+    r"|wt(mec|int|saf|fa|ss)\w*|_llcpwt|pwgtp|asecwt|discwt|pspwght"
 )
 # A level must hold this many people on average to be a site, and not a set or a family.
 SITE_SIZE = 5
+# Sites still count as treated whole if those who crossed over are this share of the smaller arm.
+_CROSSED = 0.05
 # Enough rows to rule out nearly every column, before all are read.
 _SAMPLE = 2_000
 
@@ -31,16 +34,15 @@ def undeclared_in(
 ) -> list[Note]:
     """The cautions that covariates call for. `split` gives those that were found to matter."""
     notes = [] if sets.sampling_weight is not None else weight_notes(table.columns)
-    sites = [name for name in table.columns if _may_be_site(table[name])]
-    if sets.cluster is not None or not sites:
-        return notes
-    if sets.rows is None:
-        return split_by_site(table, split(), sets.n_sets) + notes
-    rows = np.sort(sets.rows)
-    table, treated = table.iloc[rows], sets.treated[np.argsort(sets.rows)]
-    return (
-        treated_by_site(table[sites], treated) or split_by_site(table, split(), sets.n_sets)
-    ) + notes
+    names = table.columns if sets.cluster is None else filter(is_cluster_name, table.columns)
+    sites = [name for name in names if _may_be_site(table[name])]
+    found: list[Note] = []
+    if sites and sets.rows is not None:
+        table, treated = table.iloc[np.sort(sets.rows)], sets.treated[np.argsort(sets.rows)]
+        found = treated_by_site(table[sites], treated, sets.n_clusters)
+    if sites and not found and sets.cluster is None:
+        found = split_by_site(table, split(), sets.n_sets)
+    return found + notes
 
 
 def _may_be_site(column: pd.Series) -> bool:
@@ -61,13 +63,19 @@ def weight_notes(names: Iterable[Hashable]) -> list[Note]:
     return [Note(text.format(name), "undeclared_weights") for name in found[:1]]
 
 
-def treated_by_site(table: pd.DataFrame, treated: Bools) -> list[Note]:
-    """A caution if some column's levels are each all treated or all controls."""
-    for name in _sites_of(table, pd.Series(treated)):
+def treated_by_site(table: pd.DataFrame, treated: Bools, n_clusters: int | None) -> list[Note]:
+    """A caution if some column's levels are each all treated or all controls, or nearly.
+
+    Where clusters were declared, it must be named like a site, and be far coarser than they are.
+    """
+    if n_clusters is not None:
+        named = filter(is_cluster_name, table.columns)
+        table = table[[name for name in named if 2 * table[name].nunique() <= n_clusters]]
+    for name in _sites_of(table, pd.Series(treated), _CROSSED):
         text = (
-            f"The treatment is constant within each level of {name!r}, so whole sites seem to have "
-            "been treated. Their people are not independent, and every p-value is too small. Name "
-            f"the site with {NAME_CLUSTER}."
+            f"The treatment is constant within each level of {name!r}, or nearly, so whole sites "
+            "seem to have been treated. Their people are not independent, and every p-value is too "
+            f"small. Name the site with {NAME_CLUSTER}."
         )
         return [Note(text, "undeclared_cluster")]
     return []
@@ -91,25 +99,31 @@ def split_by_site(table: pd.DataFrame, covariates: Iterable[Hashable], n_sets: i
     return []
 
 
-def _sites_of(table: pd.DataFrame, values: pd.Series) -> Iterator[Hashable]:
+def _sites_of(table: pd.DataFrame, values: pd.Series, slack: float = 0.0) -> Iterator[Hashable]:
     """The columns with many levels, within each of which the values are constant.
 
-    Those that are named like a site come first.
+    Those that are named like a site come first. With `slack` there are two values, and that share
+    of the rarer one may be exceptions.
     """
     codes = pd.factorize(values)[0]
     for name in sorted(table.columns, key=lambda name: not is_cluster_name(name)):
-        for rows in (slice(_SAMPLE), slice(None)):
+        # The first rows may have more than their share of the exceptions.
+        for rows, allowed in ((slice(_SAMPLE), 5 * slack), (slice(None), slack)):
             levels, own = pd.factorize(table[name].iloc[rows])[0], codes[rows]
             levels, own = levels[levels >= 0], own[levels >= 0]
-            one = np.zeros(count := int(levels.max(initial=-1)) + 1, dtype=own.dtype)
-            one[levels] = own
-            if (one[levels] != own).any() or (count == len(levels) and rows.stop is None):
+            usual = np.zeros(len(sizes := np.bincount(levels)), dtype=own.dtype)
+            usual[levels] = own
+            if slack:
+                usual[:] = 2 * np.bincount(levels, own) > sizes
+                allowed *= np.bincount(own, minlength=2).min()
+            if (usual[levels] != own).sum() > allowed:
                 break
         else:
+            if len(sizes) < FEWEST_CLUSTERS or len(levels) < SITE_SIZE * len(sizes):
+                continue
             # A column that one arm alone has, such as a dose, is no site.
-            sizes = np.bincount(levels)
-            spread = count >= FEWEST_CLUSTERS and sizes.max() < len(levels) / 3
-            if spread and len(levels) >= SITE_SIZE * count and len(np.unique(own)) > 1:
+            spread = sizes.max() < len(levels) / 3 or (usual == usual[sizes.argmax()]).sum() > 2
+            if spread and np.ptp(usual):
                 yield name
 
 

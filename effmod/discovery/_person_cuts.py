@@ -5,17 +5,18 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
+from effmod.data._design import renumbered
 from effmod.data._types import Bools, Floats, Ints
 from effmod.inference._clusters import leverages
 from effmod.inference._statistic import unskewed
 from effmod.inference.normal._overlapping import Singles
 from effmod.inference.normal._sign_flips import MOST_FLIPPED, N_BUNDLES
 
-#: From twice each person's bin, plus 1 if treated, and the bins on the left of each cut, to each
-#: cut's deviate, the share of the slopes on its left, and its totals by the unit that is flipped.
+#: From each person's bin times the number of arms, plus 1 if treated, and the bins on the left of
+#: each cut, to each cut's deviate, the share of the slopes on its left, and its totals by the unit
+#: that is flipped.
 CutTester: TypeAlias = Callable[[Ints, Bools], tuple[Floats, Floats, Singles]]
 # Each arm on each side needs this many clusters, or the side's own interval is all but endless.
 _FEWEST_CLUSTERS = 3
@@ -30,16 +31,18 @@ def cut_tester(
     Σ u (g - ḡ) / (ḡ (1 - ḡ)), with each person's own arm's ḡ. That is the treated's gap between the
     sides less the controls', so a baseline that errs alike in both arms cancels, balanced or not.
     Its variance is the sum of squares of its totals by set, or by cluster if that is larger.
+    Where no one is `treated`, the scores are those of whole sets, and there is one arm.
     """
     # Powers of tiny or huge scores must stay finite.
-    u = u / (np.abs(u).max() or 1.0)
+    u, n_arms = u / (np.abs(u).max() or 1.0), 1 + bool(treated.any())
+    by_arm = partial(_by_arm, n_arms)
     terms = [slopes, u * u, *([u * u * u] if skewed else [])]
     offsets = np.append(np.flatnonzero(new := np.diff(owners, prepend=-1) > 0), len(u))
     sizes, pairs = np.diff(offsets), None
     if sizes.max() <= 2:
         pairs = (one := offsets[:-1][sizes == 2]), u[one] * u[one + 1]
     by_set = partial(_squares_by_set, u, offsets, pairs)
-    units = new.cumsum() - 1 if clusters is None else pd.factorize(clusters)[0]
+    units = new.cumsum() - 1 if clusters is None else renumbered(clusters)[0]
     n_units = int(units.max()) + 1
     if bundled := n_units > MOST_FLIPPED:
         # Bundles of clusters are independent too, and this many give their variance to 4%.
@@ -47,18 +50,18 @@ def cut_tester(
         units, n_units = units * count // n_units, count
     if clusters is not None:
         # The common effect and the intercept were fitted, which shrinks a cluster's residuals.
-        rest = 1 - leverages(units + n_units * treated, slopes, 2 * n_units).reshape(2, -1)
+        rest = 1 - leverages(units, n_units, treated, slopes)[1]
         stretches = 1 / np.sqrt(rest.clip(min=0.01)).T
 
     def tested(codes: Ints, lefts: Bools) -> tuple[Floats, Floats, Singles]:
-        columns, left = _segments(codes, lefts)
+        columns, left = _segments(codes, lefts, n_arms)
         width = left.shape[1]
         by_unit = np.bincount(units * width + columns, u, n_units * width).reshape(n_units, -1)
         sums, squares, *cubes = (np.bincount(columns, term, width).astype(float) for term in terms)
-        shares = _by_arm(left * sums) / np.maximum(_by_arm(sums), 1e-300)
+        shares = by_arm(left * sums) / np.maximum(by_arm(sums), 1e-300)
         usable: Any = ((shares > 1e-9) & (shares < 1 - 1e-9)).all(axis=1)
         if clusters is not None and not bundled:
-            usable &= _fewest_clusters(by_unit != 0, left) >= _FEWEST_CLUSTERS
+            usable &= _fewest_clusters(by_unit != 0, left, n_arms) >= _FEWEST_CLUSTERS
         shares[~usable] = 0.5
         weights = np.where(left, 1 / shares, -1 / (1 - shares)) * usable[:, None]
         own, excess = by_set(columns, weights, squares), weights @ by_unit.sum(axis=0)
@@ -69,7 +72,7 @@ def cut_tester(
         if clusters is None:
             totals = by_unit @ weights.T
         else:
-            by_unit.reshape(n_units, 2, -1)[:] *= stretches[:, :, None]
+            by_unit.reshape(n_units, n_arms, -1)[:] *= stretches[:, :, None]
             own = np.einsum("ij,ij->j", totals := by_unit @ weights.T, totals)
             variance = np.maximum(variance, own)
             if bundled:
@@ -85,28 +88,29 @@ def cut_tester(
     return tested, bundled
 
 
-def _segments(codes: Ints, lefts: Bools) -> tuple[Ints, Bools]:
+def _segments(codes: Ints, lefts: Bools, n_arms: int) -> tuple[Ints, Bools]:
     """Bins that no cut parts are one segment, which has a column for each arm.
 
     It returns each person's column, and the columns on the left of each cut.
     """
     patterns = np.packbits(lefts, axis=0).T.copy().view(f"V{-(-len(lefts) // 8)}").ravel()
     _, first, segment = np.unique(patterns, return_index=True, return_inverse=True)
-    return np.column_stack([segment, segment + len(first)]).take(codes), np.tile(lefts[:, first], 2)
+    columns = segment.reshape(-1, 1) + len(first) * np.arange(n_arms)
+    return columns.take(codes), np.tile(lefts[:, first], n_arms)
 
 
-def _by_arm(values: Floats) -> Floats:
+def _by_arm(n_arms: int, values: Floats) -> Floats:
     """The sum over each column's arm."""
-    arms = values.reshape(*values.shape[:-1], 2, -1)
+    arms = values.reshape(*values.shape[:-1], n_arms, -1)
     return arms.sum(axis=-1).repeat(arms.shape[-1], axis=-1)
 
 
-def _fewest_clusters(present: Bools, left: Bools) -> Ints:
+def _fewest_clusters(present: Bools, left: Bools, n_arms: int) -> Ints:
     """For each cut, the fewest clusters that either arm has on either side."""
-    half = left.shape[1] // 2
-    sides = 1.0 * np.vstack([left[:, :half], ~left[:, :half]]).T
-    counts = [np.count_nonzero(arm @ sides, axis=0) for arm in np.hsplit(1.0 * present, 2)]
-    return np.reshape(counts, (4, -1)).min(axis=0)
+    left = left[:, : left.shape[1] // n_arms]
+    sides = 1.0 * np.vstack([left, ~left]).T
+    counts = [np.count_nonzero(arm @ sides, axis=0) for arm in np.hsplit(1.0 * present, n_arms)]
+    return np.reshape(counts, (2 * n_arms, -1)).min(axis=0)
 
 
 def _squares_by_set(

@@ -33,6 +33,9 @@ _LEADERS = 3
 _TILT, _MOST_TESTS = 0.5, 12.0
 # The critical value of one contrast at the 5% level.
 _ALONE = 1.96
+# A cut's deviate and its contrast's are nearly equal, unless the linearisation behind the cut has
+# failed. Below this share of it, the contrast's is taken.
+_AGREEMENT = 2 / 3
 # Five levels have 15 partitions, about as many as a number has cuts. More are put in order.
 _MOST_PARTITIONED = 5
 
@@ -119,26 +122,28 @@ class Candidates:
         return tau, [offer for offer in offers if offer]
 
     def _of_people(self, columns: list[Binned], fewest: int) -> tuple[float, list[_Offer]]:
-        measure, sets, members = self._measure, self._sets, self.rows
+        measure, sets = self._measure, self._sets
         assert measure.model is not None
-        members = members if measure.of_people else sets.members_of(members)
-        scorer, owners = scorer_of(measure.model, sets, members), sets.owners[members]
+        scorer, members, treated = scorer_of(
+            measure.model, measure.set_model, sets, self.rows, measure.of_people
+        )
         self._axis = self._axis or measure.axis(sets)
         if not np.isfinite(tau := common_effect(scorer, self._axis, measure.is_ratio)):
             return tau, []
-        (u, slopes, *_), treated = scorer(tau), sets.treated[members]
+        (u, slopes, *_), owners = scorer(tau), sets.owners.take(members)
         rows = members if measure.of_people else owners
         clusters = None if sets.cluster is None else sets.cluster[members]
         tested, self._bundled = cut_tester(
             u, slopes, treated, owners, clusters, not measure.sharp_null
         )
         # A person counts as their share of a set.
-        shares, offers = 1 / sets.sizes[owners], []
+        n_arms, offers = 1 + bool(treated.any()), []
+        shares = np.ones(1) if n_arms == 1 else 1 / sets.sizes[owners]
         unequal = bool(np.ptp(shares))
         for binned in columns:
             bins = binned.codes.take(rows)
-            codes = (2 * bins + treated).astype(np.intp)
-            arms = np.bincount(codes, minlength=2 * binned.n_bins).reshape(-1, 2)
+            codes = (bins if n_arms == 1 else 2 * bins + treated).astype(np.intp)
+            arms = np.bincount(codes, minlength=n_arms * binned.n_bins).reshape(-1, n_arms)
             counts: Floats = arms.sum(axis=1) * shares[0]
             if unequal:
                 counts = np.bincount(bins, shares, binned.n_bins).astype(float)
@@ -210,16 +215,18 @@ class Candidates:
         if not cut.deviate or (gamma == 1 and not self._needs_floors(cut)):
             return cut
         left = cut.left[cut.binned.codes[self.rows]]
-        sides = (SubgroupEstimate(self._measure, self._sets, self.rows[s]) for s in (left, ~left))
+        measure, sets, axis = self._measure, self._sets, self._axis
+        sides = (SubgroupEstimate(measure, sets, self.rows[s], axis) for s in (left, ~left))
         contrast = Contrast(next(sides), next(sides), self.tau)
-        if gamma == 1 and contrast.margin(1.0, _ALONE) > 0:
+        if gamma == 1 and contrast.margin(1.0, max(_ALONE, _AGREEMENT * cut.deviate)) > 0:
             return cut
         return cut._replace(deviate=min(cut.deviate, contrast.deviate(gamma)))
 
     def _needs_floors(self, cut: Cut) -> bool:
         """Whether a cut that may pass must also hold as a single contrast, with no hidden bias.
 
-        A few rare events with large weights can carry a cut. The contrast's floors see that.
+        A few rare events with large weights can carry a cut. The contrast's floors see that. On a
+        ratio's scale, so can sides that differ in risk and are unbalanced; it fits each its own.
         """
         measure = self._measure
         return measure.scores_people and not measure.sharp_null and cut.passes(0.2)

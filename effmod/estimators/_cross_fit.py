@@ -153,7 +153,7 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         )
         self.seed_ = seed
         self._keep(Result(parts, n_sets, notes, code, seed))
-        self._notice(table, sample.sets)
+        self._notice(sample.as_cohort(table), sample.sets)
         return self
 
     def feature_table(self) -> pd.DataFrame:

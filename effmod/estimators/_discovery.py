@@ -165,7 +165,7 @@ class SubgroupDiscovery(TreeModel):
         people |= {"cluster": cluster, "sampling_weight": sampling_weight, "exposure": exposure}
         sample = Sample.of(table, y, chooser_of(test), self.adjust, **people)
         validate_data(self, table, y, skip_check_array=True)
-        self._fit(sample.with_covariates(table), test)._notice(table, sample.sets)
+        self._fit(sample.with_covariates(table), test)._notice(sample.as_cohort(table), sample.sets)
         return self
 
     def _fit(self, sample: Sample, test: SubmaxTest, *, directed: bool = False) -> Self:
@@ -197,7 +197,9 @@ class SubgroupDiscovery(TreeModel):
         self.discoverer_, self.tree_ = proposal.discoverer, changed(tree)
         self._transformers, self._tree_inputs = proposal.transformers, proposal.names
         self.discovery_index_, self.holdout_index_ = (
-            index if part.sets.rows is None else np.sort(part.sets.rows)
+            index
+            if part.sets.rows is None or sample.origin is not None
+            else np.sort(part.sets.rows)
             for index, part in ((first, discovery), (second, holdout))
         )
         tested, n_used = result_of(self.test_), len(first) + len(second)

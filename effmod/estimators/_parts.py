@@ -4,12 +4,11 @@ import copy
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from effmod.data._arguments import fill_in, is_whole, random_stream
-from effmod.data._design import FEWEST_CLUSTERS
+from effmod.data._design import FEWEST_CLUSTERS, as_they_appear
 from effmod.data._errors import InputError, counted
 from effmod.data._set_level import set_level
 from effmod.data._sets import MatchedSets
@@ -47,7 +46,7 @@ def split_sets(splitter: Any, sample: Sample, seed: int) -> tuple[Ints, Ints]:
             "and neither may repeat a set."
         )
     discovery, holdout, sets = discovery.astype(np.intp), holdout.astype(np.intp), sample.sets
-    if sets.cluster is not None:
+    if sets.cluster is not None and type(splitter) is not HonestSplit:
         held = np.isin(sets.cluster, sets.cluster[sets.members_of(holdout)])
         discovery = discovery[~np.logical_or.reduceat(held, sets.offsets[:-1])[discovery]]
         if not len(discovery):
@@ -80,11 +79,11 @@ def honest_parts(splitter: HonestSplit, sets: MatchedSets) -> tuple[Ints, Ints]:
         return next(splitter.split(np.empty((sets.n_sets, 0))))
     units, size, starts = linked_clusters(sets), splitter.discovery_size, sets.offsets[:-1]
     if units.max() + 1 < FEWEST_CLUSTERS or np.bincount(units).max() > len(units) / 4:
-        units = pd.factorize(sets.cluster)[0]
+        units = as_they_appear(sets.cluster)
     n_units, seeds = int(units.max()) + 1, [splitter.random_state]
     if is_whole(size) and 1 <= size < sets.n_sets:
         size = size / sets.n_sets
-    if sets.vary_within(units):
+    if crossed := sets.vary_within(units):
         if isinstance(size, float) and 0 < size < 1:
             # A share p of the clusters holds about p² of the pairs.
             size = size**0.5 / (size**0.5 + (1 - size) ** 0.5)
@@ -94,14 +93,21 @@ def honest_parts(splitter: HonestSplit, sets: MatchedSets) -> tuple[Ints, Ints]:
         chosen = next(
             HonestSplit(discovery_size=size, random_state=seed).split(np.empty((n_units, 0)))
         )[0]
-        counts = np.add.reduceat(1 * np.isin(units, chosen), starts)
-        splits.append((np.flatnonzero(counts == sets.sizes), np.flatnonzero(counts == 0)))
+        inside = np.isin(np.arange(n_units), chosen)
+        shares = (
+            np.add.reduceat(1 * inside[units], starts) / sets.sizes
+            if crossed
+            else inside[units[starts]]
+        )
+        splits.append((np.flatnonzero(shares == 1), np.flatnonzero(shares == 0)))
     return max(splits, key=lambda parts: len(parts[0]) * len(parts[1]))
 
 
 def linked_clusters(sets: MatchedSets) -> Ints:
     """For each member, their group of clusters that sets tie together, numbered as they appear."""
     assert sets.cluster is not None
+    if "cluster" not in sets.uneven:
+        return as_they_appear(sets.cluster)
     count, firsts = int(sets.cluster.max()) + 1, sets.cluster[sets.offsets[sets.owners]]
     links = sparse.coo_array((np.ones(len(firsts), bool), (firsts, sets.cluster)), (count, count))
-    return pd.factorize(connected_components(links, directed=False)[1][sets.cluster])[0]
+    return as_they_appear(connected_components(links, directed=False)[1][sets.cluster])

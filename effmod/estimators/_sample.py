@@ -14,7 +14,7 @@ from effmod.baseline._links import working_residuals
 from effmod.baseline._predict import Cohort, checked_learner
 from effmod.data._arguments import described
 from effmod.data._covariates import Factor, Table, column_names, read_column
-from effmod.data._design import DESIGN
+from effmod.data._design import DESIGN, as_they_appear
 from effmod.data._errors import InputError
 from effmod.data._set_level import members_differ, set_level
 from effmod.data._sets import MatchedSets, matched_sets
@@ -38,13 +38,16 @@ class Sample:
     table: Table = None
     #: What gave the baseline: "auto", "given", or a regressor as code. None if nothing did.
     adjustment: str | None = None
-    #: Whether members of a set are known to differ. Only then is the cohort read.
+    #: Whether members of a set are known to differ in a way that calls for a baseline. Only then is
+    #: the cohort read.
     inexact: bool = False
     cohort: Cohort | None = None
     gap: float = 0.0
     learner: Any = None
     #: For people, by row of the cohort: what the working model is fitted to, and the baseline.
     by_row: tuple[Floats, Floats] | None = None
+    #: Where a row per set had to be made into a cohort, the given row behind each of its rows.
+    origin: Ints | None = None
 
     @classmethod
     def of(
@@ -61,8 +64,16 @@ class Sample:
         learner = None if automatic or adjust is None else checked_learner(adjust, "adjust")
         sets = matched_sets(table, y, **people)
         refuse_outcomes(table, sets)
-        if sets.rows is None or not members_differ(table, sets):
-            return cls(sets, choose(sets), choose)
+        exact = sets.rows is None or not members_differ(table, sets)
+        if exact and not (measure := choose(sets)).match_undone_by(sets):
+            return cls(sets, measure, choose)
+        if sets.rows is None:
+            people = {name: getattr(sets, name) for name in DESIGN} | {"event": sets.events}
+            people |= {"treatment": sets.treated, "matched_set": sets.owners}
+            rows = table.take(sets.owners, axis=0)
+            return replace(
+                cls.of(rows, sets.values, choose, adjust, n_jobs, **people), origin=sets.owners
+            )
         measure = choose(sets, inexact=True, adjusted=adjust is not None)
         cohort = Cohort.of(
             table,
@@ -108,8 +119,13 @@ class Sample:
         pseudo_values = outcomes if self.measure.horizon is not None else None
         return replace(sets, expected=expected, pseudo_values=pseudo_values).sorted()
 
+    def as_cohort(self, table: Table) -> Table:
+        """A table in the rows that were given, with those that `sets.rows` count."""
+        return table if self.origin is None else table.take(self.origin, axis=0)
+
     def with_covariates(self, table: Table) -> "Sample":
         """`table` comes from `as_table`. For subgroups of sets it is reduced to a row per set."""
+        table = self.as_cohort(table)
         if self.measure.of_people:
             return replace(self, table=table)
         if self.sets.rows is not None:
@@ -157,7 +173,10 @@ class Sample:
             order = order[
                 np.add.reduceat(content, self.sets.offsets[:-1])[order].argsort(kind="stable")
             ]
-        return self.take(order)
+        ordered = self.take(order)
+        if (cluster := ordered.sets.cluster) is None:
+            return ordered
+        return replace(ordered, sets=replace(ordered.sets, cluster=as_they_appear(cluster)))
 
     def fit(self, splits: SplitTest, claims: SubgroupEffectTest, notes: Iterable[str]) -> Fit:
         """The tests of this sample, with how good its matches are."""

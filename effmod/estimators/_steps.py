@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import PredefinedSplit
 from sklearn.pipeline import Pipeline
 
 from effmod.data._arguments import fill_in, is_whole, parts_of, random_stream, seeded_globally
+from effmod.data._design import as_they_appear
 from effmod.data._errors import InputError, counted
 from effmod.data._sets import MatchedSets, matched_sets
 from effmod.data._types import Bools, Ints
@@ -74,7 +74,7 @@ def discover(discoverer: Any, sample: Sample, n_holdout: int, seed: int) -> Prop
     differences: Any = tied_differences(response(sample))
     if (sets := sample.sets).cluster is not None or sample.measure.of_people:
         groups = np.array(
-            [sets.owners, sets.owners if sets.cluster is None else pd.factorize(sets.cluster)[0]]
+            [sets.owners, sets.owners if sets.cluster is None else as_they_appear(sets.cluster)]
         )
         groups = groups if sample.measure.of_people else groups[:, sets.offsets[:-1]]
         differences = pseudo_effects(differences, groups)
@@ -107,11 +107,12 @@ def response(sample: Sample) -> MatchedSets:
         return sample.sets.adjusted()
     if measure.model is not None:
         sets = measure.prepare(sample.sets)
-        scorer = scorer_of(measure.model, sets, np.arange(len(sets.values)))
+        rows = np.arange(len(sets.values) if measure.of_people else sets.n_sets)
+        scorer = scorer_of(measure.model, measure.set_model, sets, rows, measure.of_people)[0]
         if not np.isfinite(tau := common_effect(scorer, measure.axis(sets), measure.is_ratio)):
             return matched_sets(None, np.zeros(len(sample.covariates)))
         scores, slopes, *_ = scorer(tau)
-        if not measure.of_people:
+        if len(scores) > len(rows):
             scores, slopes = (np.add.reduceat(one, sets.offsets[:-1]) for one in (scores, slopes))
         return matched_sets(None, tau + scores / (slopes.mean() or 1.0))
     assert measure.linearised is not None

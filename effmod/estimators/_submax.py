@@ -268,9 +268,8 @@ class SubmaxTest(ReportMixin, BaseEstimator):
         if adjusted:
             check_adjustable(measure, "baseline")
             sets = with_given_baseline(sets, measure, table, names)
-        fit_planned(
-            self, X, Sample(sets, measure, choose, adjustment="given" if adjusted else None)
-        )
+        how, inexact = "given" if adjusted else None, bool(measure.match_undone_by(sets))
+        fit_planned(self, X, Sample(sets, measure, choose, adjustment=how, inexact=inexact))
         return self
 
     def profile(self, taus: Any, gamma: float | None = None) -> pd.DataFrame:
@@ -393,6 +392,7 @@ def chooser_of(test: SubmaxTest) -> Chooser:
 def fit_planned(test: SubmaxTest, X: Any, sample: Sample) -> None:
     """Fit a SubmaxTest on subgroup columns."""
     (table, names), sets = subgroup_columns(X), sample.sets
+    table = sample.as_cohort(table)
     if sets.events is not None:
         refuse_outcomes(as_table(table), sets)
     members, n_inexact = set_membership(table, names, sets)

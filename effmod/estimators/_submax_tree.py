@@ -147,7 +147,7 @@ class SubmaxTree(TreeModel):
         code = as_code("SubmaxTree", {name: described(value) for name, value in given.items()})
         origin = TreeOrigin("SubmaxTree", limits, None, None, 1, None)
         self._keep(Result((replace(fit, origin=origin),), n_sets, fit.notes, code))
-        self._notice(table, sample.sets)
+        self._notice(sample.as_cohort(table), sample.sets)
         return self
 
 

@@ -246,7 +246,11 @@ class Analysis:
         if (totals := self.statistic.shared_totals(point.tau, gamma, side)) is None:
             return correlation((self.comparisons * variance) @ self.comparisons.T)
         # What a floor adds to a variance is taken to be independent of the other subgroups.
-        covariance = (totals @ totals.T).toarray()
+        # Totals by cluster are seldom 0, and a dense product is then far faster.
+        if 8 * totals.nnz > totals.shape[0] * totals.shape[1]:
+            covariance = (dense := totals.toarray()) @ dense.T
+        else:
+            covariance = (totals @ totals.T).toarray()
         np.fill_diagonal(covariance, variance)
         return correlation(covariance)
 

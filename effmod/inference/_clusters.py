@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
+from effmod.data._design import renumbered
 from effmod.data._types import Bools, Floats, Ints
 
 # A deviate this near 0 stands in for 0, at which t / z is 0 / 0.
@@ -30,13 +30,12 @@ def cluster_totals(
     samples".
     Imbens and Kolesár, "Robust standard errors in small samples: some practical advice".
     """
-    codes, found = pd.factorize(clusters)
-    places, count = codes + len(found) * treated, 2 * len(found)
-    shares = leverages(places, slopes, count).reshape(2, -1)
+    codes, found = renumbered(clusters)
+    places, shares = leverages(codes, len(found), treated, slopes)
     stretches, squares = 1 / np.sqrt((1 - shares).clip(min=1e-9)), shares.sum(axis=0) ** 2
 
     def totals(scores: Floats) -> Floats:
-        sums = np.bincount(places, scores, count).reshape(2, -1)
+        sums = np.bincount(places, scores, shares.size).reshape(shares.shape)
         return ((sums - shares * sums.sum(axis=1, keepdims=True)) * stretches).sum(axis=0)
 
     if not squares.any() or shares.max() > 1 - 1e-9:
@@ -44,10 +43,15 @@ def cluster_totals(
     return found, totals, max(float(squares.sum() ** 2 / (squares @ squares)) - 1, 1.0)
 
 
-def leverages(places: Ints, slopes: Floats, count: int) -> Floats:
-    """Each place's share of its arm's slopes. The controls have the first half of the places."""
-    sums = np.bincount(places, slopes, count).reshape(2, -1).clip(min=0.0)
-    return (sums / np.maximum(sums.sum(axis=1, keepdims=True), 1e-300)).ravel()
+def leverages(clusters: Ints, count: int, treated: Bools, slopes: Floats) -> tuple[Ints, Floats]:
+    """Each cluster's share of an arm's slopes, by (arm, cluster); first, each person's place there.
+
+    Where no one is `treated`, as with whole sets, there is one arm.
+    """
+    n_arms = 1 + bool(treated.any())
+    places = clusters + count * treated if n_arms == 2 else clusters
+    sums = np.bincount(places, slopes, n_arms * count).reshape(n_arms, count).clip(min=0.0)
+    return places, sums / np.maximum(sums.sum(axis=1, keepdims=True), 1e-300)
 
 
 def normal_deviate(t: Any, df: Any) -> Any:

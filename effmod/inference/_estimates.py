@@ -54,18 +54,17 @@ class SubgroupEstimate:
         axis: Axis | None = None,
     ) -> None:
         """`rows` are the subgroup's sets or, for a measure of people, its members. None is all."""
-        self.measure, self.sets, self._members, self._axis = measure, sets, None, axis
-        self.n_sets = sets.n_sets
-        if rows is not None and measure.scores_people:
-            self._members = rows = rows if measure.of_people else sets.members_of(rows)
+        self.measure, self.sets, self._rows, self._axis = measure, sets, rows, axis
+        self.n_sets = sets.n_sets if rows is None else len(rows)
+        if rows is not None and measure.of_people:
             self.n_sets = int(np.count_nonzero(np.diff(sets.owners[rows], prepend=-1)))
-        elif rows is not None:
-            self.sets, self.n_sets = sets.take(rows), len(rows)
+        elif rows is not None and not measure.scores_people:
+            self.sets, self._rows = sets.take(rows), None
         self._limit = cache(self._search)
 
     @cached_property
     def statistic(self) -> CellStatistic:
-        return self.measure.pooled(self.sets, self._axis, self._members)
+        return self.measure.pooled(self.sets, self._axis, self._rows)
 
     @cached_property
     def point(self) -> float:
@@ -125,7 +124,9 @@ class SubgroupEstimate:
         return figures
 
     def _rates(self, by_set: Ints) -> Floats:
-        sets, own = self.sets, self._members
+        sets, own = self.sets, self._rows
+        if own is not None and not self.measure.of_people:
+            own = sets.members_of(own)
         if own is None and sets.sampling_weight is None:
             return np.average(sets.arm_means(), axis=1, weights=by_set)
         own = np.arange(len(sets.values)) if own is None else own

@@ -339,7 +339,7 @@ def score_moments(
     return Moments(value, value - rows[1:3], np.maximum(rows[3:5], np.maximum.reduce(rows[5:])))
 
 
-def bias_factors(totals: Floats, sizes: Ints, gamma: float, side: int) -> Floats:
+def bias_factors(totals: Floats, sizes: Ints | int, gamma: float, side: int) -> Floats:
     """The factor by which `score_moments` scales each set's total on one side."""
     up, down = bias_weights(sizes, gamma)
     return np.where((totals > 0) == (side == GREATER), up, down)

@@ -150,9 +150,13 @@ def _discovery(origin: TreeOrigin, noun: str, of_people: bool) -> str:
 
 def _adjustment(result: Result) -> Iterator[str]:
     fit = result.reported[0]
+    undone = " and ".join(fit.measure.match_undone_by(fit.analysis.given)).replace("_", " ")
     if (how := fit.adjustment) is None:
         if fit.inexact:
-            yield "The matches were inexact, and the outcomes were not adjusted for that."
+            fault = (
+                f"Members of a set differed in {undone}" if undone else "The matches were inexact"
+            )
+            yield f"{fault}, and the outcomes were not adjusted for that."
         return
     use = (
         "added to the controls' mean as the gap between the arms"
@@ -162,8 +166,8 @@ def _adjustment(result: Result) -> Iterator[str]:
     if fit.measure.is_regression:
         use = "an offset in the model of each subgroup"
     yield (
-        "To adjust for inexact matches, each person's predicted outcome without treatment was "
-        f"{use}."
+        f"To adjust for {'the covariates' if undone else 'inexact matches'}, each person's "
+        f"predicted outcome without treatment was {use}."
     )
     if how != "given":
         model = "ridge regression with splines and products, followed by gradient boosting"

@@ -62,6 +62,8 @@ def small_subgroups(analysis: Analysis, informative: Bools) -> list[Note]:
         few = usable & (few | (arms.min(axis=1) < MIN_INFORMATIVE / 2))
     if (sets := analysis.sets).cluster is not None:
         notes += _one_cluster(sets, analysis.subgroups)
+    if sets.sampling_weight is not None and not sets.sampling_weight.all():
+        notes += _weightless(sets, analysis.subgroups)
     if not few.any():
         return notes
     also = f", or {MIN_INFORMATIVE // 2} people in an arm," * analysis.measure.of_people
@@ -74,13 +76,33 @@ def small_subgroups(analysis: Analysis, informative: Bools) -> list[Note]:
 
 def _one_cluster(sets: MatchedSets, subgroups: Subgroups) -> list[Note]:
     assert sets.cluster is not None
-    alone = []
-    for row, name in enumerate(subgroups.names):
-        own = subgroups.members_in(row, sets)
-        arms = (sets.cluster[own[sets.treated[own] == arm]] for arm in (True, False))
-        alone += [name] * any(len(arm) and not np.ptp(arm) for arm in arms)
+    places = subgroups.member_cells(sets) + subgroups.n_cells * sets.treated
+    # The least and the greatest cluster in each arm of each cell.
+    least, most = np.full((2, 2 * subgroups.n_cells), [[sets.cluster.max() + 1], [-1]])
+    np.minimum.at(least, places, sets.cluster)
+    np.maximum.at(most, places, sets.cluster)
+    alone = [
+        name
+        for name, row in zip(subgroups.names, subgroups.comparisons > 0, strict=True)
+        if row.any()
+        and any(
+            least[arm].min() == most[arm].max()
+            for arm in np.arange(len(least)).reshape(2, -1)[:, row]
+        )
+    ]
     text = f"In {some(alone)}, an arm is all in one cluster: no test or interval is possible."
     return [Note(text, "few_clusters")] * bool(alone)
+
+
+def _weightless(sets: MatchedSets, subgroups: Subgroups) -> list[Note]:
+    places = 2 * subgroups.member_cells(sets) + sets.treated
+    counts, weights = (
+        subgroups.comparisons @ np.bincount(places, term, 2 * subgroups.n_cells).reshape(-1, 2)
+        for term in (None, sets.weights)
+    )
+    names = np.array(subgroups.names)[((counts > 0) & (weights == 0)).any(axis=1)].tolist()
+    text = f"In {some(names)}, an arm's sampling weights are all 0: there is no estimate or test."
+    return [Note(text, "one_arm")] * bool(names)
 
 
 def _one_armed(analysis: Analysis, informative: Bools) -> tuple[list[Note], Floats, Bools]:
@@ -216,7 +238,8 @@ def cautions(
             if imbalance := fit.imbalances[node]:
                 places.append((f' in "{fit.outline["subgroup"][node]}"', imbalance))
     if places:
-        found.append(Note(_imbalance(places, first.adjustment is not None), "imbalance"))
+        weighted = "sampling_weight" in first.analysis.given.uneven
+        found.append(Note(_imbalance(places, first.adjustment is not None, weighted), "imbalance"))
     analysis = result.deciding.analysis
     return [*found, *_few_clusters(analysis.given), *result.undeclared, *analysis.cautions]
 
@@ -237,6 +260,11 @@ def _few_clusters(sets: MatchedSets) -> list[Note]:
 def _not_adjusted(result: Result) -> str:
     measure = result.deciding.measure
     lead = "Members of a set differ on covariates, and the outcomes were not adjusted for that"
+    if undone := measure.match_undone_by(result.deciding.analysis.given):
+        lead = (
+            f"Members of a set differ in {' and '.join(undone).replace('_', ' ')}, so the match "
+            "alone no longer allows for the covariates, and the outcomes were not adjusted for them"
+        )
     risk = "What is left unmatched can pass for an effect, or for a difference in effects."
     if measure.adjustable and result.method == "submax":
         return f"{lead}. {risk} Pass a baseline from predict_baseline."
@@ -252,14 +280,19 @@ def _not_adjusted(result: Result) -> str:
     )
 
 
-def _imbalance(places: list[tuple[str, Imbalance]], adjusted: bool) -> str:
+def _imbalance(places: list[tuple[str, Imbalance]], adjusted: bool, weighted: bool) -> str:
     """The worst overall, and the worst inside a subgroup."""
     worst: dict[bool, str] = {}
     for where, (name, value) in sorted(places, key=lambda place: -abs(place[1][1])):
         worst.setdefault(bool(where), f"{name}{where or ' overall'} ({value:.2f})")
     limit = " The adjustment corrects that only as far as its model is right." if adjusted else ""
+    remedy = f"Match more closely, with exact matching, {_BETTER}."
+    if weighted:
+        remedy += (
+            " Sampling weights that differ within sets can undo even an exact match; if they "
+            "depend only on the covariates and the treatment, give each set its treated's weight."
+        )
     return (
         f"Covariates are still out of balance, by over {IMBALANCE} standard deviations; the worst "
-        f"is {', and '.join(worst[key] for key in sorted(worst))}.{limit} Match more closely, with "
-        f"exact matching, {_BETTER}."
+        f"is {', and '.join(worst[key] for key in sorted(worst))}.{limit} {remedy}"
     )

@@ -86,8 +86,9 @@ def undeclared(
     """Cautions for what the table shows and the study does not declare. Sets may be `ours`."""
     table = table[[name for name in table.columns if name not in roles]].iloc[study.rows]
     notes = []
-    if study.cluster is None and study.treatment is not None:
-        notes += treated_by_site(table, study.treatment.to_numpy(bool))
+    if study.treatment is not None:
+        n_clusters = None if study.cluster is None else len(set_codes(study.cluster)[1])
+        notes += treated_by_site(table, study.treatment.to_numpy(bool), n_clusters)
     if study.sampling_weight is None:
         exported = [] if ours or study.matched_set is None else _foreign_weights(table, study)
         notes += exported or weight_notes(table.columns)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from effmod.data._errors import InputError, counted
+from effmod.data._errors import InputError, Note, counted
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools, Floats, Ints
 from effmod.inference._statistic import distinct_values
@@ -110,8 +110,13 @@ def _ratio_of_people(measure: Measure, adjusted: bool) -> Measure:
 
 def per_exposure(measure: Measure) -> Measure:
     """The ratio's words where outcomes are counted over a time at risk."""
+    assumption = (
+        "Rates are pooled over the sets. That assumes that, given the covariates, time at risk "
+        "says nothing of a person's risk. Where the event ends it, prefer times with their events."
+    )
     return replace(
         measure,
+        assumptions=(Note(assumption, "assumption"),),
         name="rate ratio",
         heading="Rate ratio",
         about="ratios of rates per unit of exposure, treated over control; 1 is no effect",

@@ -141,9 +141,7 @@ def _scoring_people(measure: Measure, sets: MatchedSets, people: bool, adjusted:
             "for. Give counts as the outcome, with effect='ratio' and no event."
         )
     # A score within sets cannot be parted between clusters, nor weighted by person.
-    alike = sets.exposure is None and not any(
-        map(sets.vary_within, (sets.cluster, sets.sampling_weight))
-    )
+    alike = sets.exposure is None and not sets.uneven
     if alike and not (people and (adjusted or measure.adjustable)):
         measure = shared_measure(measure)
     else:

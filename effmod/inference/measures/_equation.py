@@ -62,7 +62,7 @@ def equation_measure(
         statistic=statistic,
         axis=partial(_axis, terms, is_ratio),
         linearised=partial(_linearised, terms, is_ratio),
-        set_model=partial(_shared_by_members, terms, is_ratio, unit, bool(exact_up_to)),
+        set_model=partial(_set_scores, terms, is_ratio, unit, bool(exact_up_to)),
         is_ratio=is_ratio,
         sharp_null=False,
         additive=True,
@@ -111,28 +111,30 @@ def _linearised(terms: Terms, is_ratio: bool, sets: MatchedSets) -> Linearised:
     return tau, scores, _slopes(a, b, tau, is_ratio)
 
 
-def _shared_by_members(
-    terms: Terms, is_ratio: bool, unit: float | None, exact: bool, sets: MatchedSets, members: Ints
+def _set_scores(
+    terms: Terms,
+    is_ratio: bool,
+    unit: float | None,
+    exact: bool,
+    sets: MatchedSets,
+    weights: Floats,
 ) -> Scorer:
-    """The working model in which each member takes an equal share of its set's residual.
-
-    The floors on the variance are those of `EquationStatistic`.
-    """
-    owners, sizes, (a, b, implied) = sets.owners[members], sets.sizes, terms(sets)
-    shares = (1 / sizes)[owners]
-    if sets.sampling_weight is not None:
-        shares *= sets.sampling_weight[members]
-    squares = np.bincount(owners, shares, sets.n_sets) ** 2
-    by_size, zeros = np.bincount(sizes - 2, implied * squares), np.zeros(len(members))
+    """Each set's weighted residual. The floors on the variance are `EquationStatistic`'s."""
+    sizes, (a, b, implied) = sets.sizes, terms(sets)
+    a, b, squares = a * weights, b * weights, weights * weights
+    by_size = (
+        np.array([implied @ squares])
+        if sets.all_pairs
+        else np.bincount(sizes, implied * squares)[2:]
+    )
     within = None if sets.all_pairs or exact else _spread_within(sets) @ squares
-    own = a[owners] * shares, b[owners] * shares
 
     def scores(tau: float) -> Scores:
+        u = _residuals(a, b, tau, is_ratio)
         least = float(np.sum(by_size * _least_variance(unit, np.arange(len(by_size)) + 2, tau)))
         if within is not None:
-            permuted = _residuals(a, b, tau, is_ratio) ** 2 @ (squares / (sizes - 1))
-            least = max(least, float(permuted + within @ _less_spread(tau, is_ratio)))
-        return _residuals(*own, tau, is_ratio), _slopes(*own, tau, is_ratio), zeros, least
+            least = max(least, float(u @ (u / (sizes - 1)) + within @ _less_spread(tau, is_ratio)))
+        return u, _slopes(a, b, tau, is_ratio), None, least
 
     return scores
 

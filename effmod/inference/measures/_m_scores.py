@@ -50,7 +50,8 @@ class Psi:
 
     def __call__(self, differences: Floats, scale: Floats | float, tolerance: float) -> Floats:
         if self.inner == 0 < self.trim:
-            return np.clip(differences / (scale * self.trim), -1.0, 1.0)
+            scaled = differences / (scale * self.trim)
+            return scaled.clip(-1.0, 1.0, out=scaled)
         beyond = np.abs(differences) - self.inner * scale
         beyond[beyond <= tolerance] = 0.0
         if self.inner == self.trim:
@@ -77,7 +78,7 @@ def default_huber(sets: MatchedSets) -> Measure:
         statistic=partial(MStatistic, psi=_HUBER, empirical=True),
         linearised=huber_scores,
         for_people=_shift_of_people,
-        set_model=_shared_by_members,
+        set_model=_set_scores,
         arguments={"effect": "'shift'"},
         method=named.method.removesuffix(".") + between,
     )
@@ -94,25 +95,19 @@ def _shift_of_people(measure: Measure, adjusted: bool) -> Measure:
     )
 
 
-def _shared_by_members(sets: MatchedSets, members: Ints) -> Scorer:
-    """The working model in which each member of whole sets takes a share of Huber's score."""
-    firsts = np.flatnonzero(np.diff(sets.owners[members], prepend=-1))
-    own = sets.take(sets.owners[members[firsts]])
-    statistic = MStatistic(own, Subgroups.whole(own.n_sets), axis := Axis.of(own), _HUBER)
-    weights, lone = (
-        1.0 if own.sampling_weight is None else own.sampling_weight,
-        own.offsets[own.owners],
-    )
-    shares, zeros = weights / own.sizes[own.owners], np.zeros(len(members))
+def _set_scores(sets: MatchedSets, weights: Floats) -> Scorer:
+    """A set's score is its lone member's. The floor is the permutation variance."""
+    statistic = MStatistic(sets, Subgroups.whole(sets.n_sets), axis := Axis.of(sets), _HUBER)
+    starts, halves, squares = sets.offsets[:-1], weights / 2, weights * weights / sets.sizes
 
     def scores(tau: float, slopes: Floats) -> Scores:
-        """A set's score is its lone member's. The floor is the permutation variance."""
+        if sets.all_pairs:
+            return halves * statistic.set_scores(tau), slopes, None, 0.0
         q = statistic.member_scores(tau)
-        least = 0.0 if own.all_pairs else float((shares * weights) @ (q * q))
-        return shares * q.take(lone), slopes, zeros, least
+        return weights * q[starts], slopes, None, float(squares @ np.add.reduceat(q * q, starts))
 
-    above, below = (scores(axis.centre + k * axis.stride, zeros)[0].sum() for k in (-1, 1))
-    return partial(scores, slopes=shares * (above - below) / (2 * axis.stride * shares.sum()))
+    above, below = (scores(axis.centre + k * axis.stride, weights)[0].sum() for k in (-1, 1))
+    return partial(scores, slopes=weights * ((above - below) / (2 * axis.stride * weights.sum())))
 
 
 def group_huber(sets: MatchedSets) -> Measure:
@@ -168,16 +163,16 @@ def _described(psi: Psi) -> str:
 def scale_of(distances: Floats, quantile: float) -> float:
     """The type-7 quantile of the distances with each counted twice, once for each order.
 
-    If that is 0, it is the quantile of the non-zero distances.
+    If that is 0, it is the quantile of the non-zero distances. It reorders `distances`.
     """
     if not len(distances):
         return 1.0
     position = (2 * len(distances) - 1) * quantile
     below = int(position)
-    ordered = np.partition(distances, below // 2)
-    scale = ordered[below // 2]
+    distances.partition(below // 2)
+    scale = distances[below // 2]
     if below % 2:
-        scale += (position - below) * (ordered[below // 2 + 1 :].min() - scale)
+        scale += (position - below) * (distances[below // 2 + 1 :].min() - scale)
     return float(scale) or scale_of(distances[distances > 0], quantile)
 
 
@@ -313,7 +308,9 @@ class MStatistic(CellStatistic):
         return differences
 
     def _apply_psi(self, differences: Floats) -> Floats:
-        psi, distances = self._psi, np.abs(self._without_noise(differences))
+        psi, distances = self._psi, np.abs(differences)
+        if len(noise := np.flatnonzero(distances <= self.axis.tolerance)):
+            differences[noise] = distances[noise] = 0.0
         scales = [scale_of(distances[group], psi.quantile) for group in self._scaled_by]
         scale: Floats | float
         if len(scales) > 1:

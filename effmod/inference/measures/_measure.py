@@ -17,12 +17,14 @@ Linearised: TypeAlias = tuple[float, Floats, Floats]
 
 
 #: At one τ, for each person: the score; the rate at which it falls with τ; and the residual on the
-#: scale of a score with unit weight, were either arm as likely to hold it. Last, the least variance
-#: that the null implies for the scores' sum.
-Scores: TypeAlias = tuple[Floats, Floats, Floats, float]
+#: scale of a score with unit weight, were either arm as likely to hold it, if the model has one.
+#: Last, the least variance that the null implies for the scores' sum.
+Scores: TypeAlias = tuple[Floats, Floats, Floats | None, float]
 Scorer: TypeAlias = Callable[[float], Scores]
 #: A working model, fitted to some people by their positions among the sets' values.
 WorkingModel: TypeAlias = Callable[[MatchedSets, Ints], Scorer]
+#: A measure that is defined within sets: from sets and their weights to a score for each set.
+SetModel: TypeAlias = Callable[[MatchedSets, Floats], Scorer]
 #: The scale on which a baseline is learnt.
 Link: TypeAlias = Literal["identity", "log", "logit", "hazard", "restricted_mean"]
 
@@ -78,13 +80,11 @@ class Measure:
 
     #: Given whether there is a baseline, the same measure for subgroups of people, if it has one.
     for_people: "Callable[[Measure, bool], Measure] | None" = None
-    #: What gives each member a share of their set's score, if the measure can do that.
-    set_model: WorkingModel | None = None
+    #: What gives each set a score that its members can share. A regression has none.
+    set_model: SetModel | None = None
     #: What gives each person a score. Subgroups of people need one, and so does any `design`.
     model: WorkingModel | None = None
-    #: Whether that is a regression, with the baseline as an offset; and whether subgroups are of
-    #: people.
-    is_regression: bool = False
+    #: Whether subgroups are of people.
     of_people: bool = False
     link: Link = "identity"
 
@@ -132,13 +132,27 @@ class Measure:
     def scores_people(self) -> bool:
         return self.model is not None
 
+    @property
+    def is_regression(self) -> bool:
+        """Whether the scores are a working model's, with the baseline as an offset."""
+        return self.scores_people and self.set_model is None
+
+    def match_undone_by(self, sets: MatchedSets) -> list[str]:
+        """The parts of the design that leave even an exact match in need of a baseline.
+
+        Weights and exposure that differ within sets unbalance the arms. Where sets cross clusters,
+        odds and hazard ratios are no longer conditional on the set.
+        """
+        conditional = self.link in ("logit", "hazard")
+        return [name for name in sets.uneven if name != "cluster" or conditional]
+
     def pooled(
-        self, sets: MatchedSets, axis: Axis | None = None, members: Ints | None = None
+        self, sets: MatchedSets, axis: Axis | None = None, rows: Ints | None = None
     ) -> CellStatistic:
-        """The statistic on the sets as one cell, or on some of their members."""
-        one = (
-            Subgroups.whole(sets.n_sets) if members is None else Subgroups.of_members(sets, members)
-        )
+        """The statistic on the sets as one cell, or on one subgroup of them or of their people."""
+        one = Subgroups.whole(sets.n_sets)
+        if rows is not None:
+            one = Subgroups.of_rows(sets, rows, self.of_people)
         return self.statistic(sets, one, axis or self.axis(sets))
 
     def reported(self, tau: Any) -> Any:

@@ -59,7 +59,7 @@ def falling_root(
 def no_scores(n: int) -> Scorer:
     """For people whose arms cannot be compared."""
     zeros = np.zeros(n)
-    return lambda _: (zeros, zeros, zeros, 0.0)
+    return lambda _: (zeros, zeros, None, 0.0)
 
 
 def _scores(

@@ -22,16 +22,31 @@ from effmod.inference._statistic import (
     with_pooled_spread,
 )
 from effmod.inference.measures._equation import RATIO_REACH
-from effmod.inference.measures._measure import Measure, Scorer, WorkingModel, has_binary_outcomes
+from effmod.inference.measures._measure import (
+    Measure,
+    Scorer,
+    Scores,
+    SetModel,
+    WorkingModel,
+    has_binary_outcomes,
+)
 from effmod.inference.measures._models import falling_root, no_scores, residual_outcomes
 
 # The values of τ whose sums are remembered: enough for the searches of one scan of Γ.
 _KEPT = 512
 
 
-def people_measure(measure: Measure, model: WorkingModel, how: str, **changes: Any) -> Measure:
+def people_measure(
+    measure: Measure,
+    model: WorkingModel,
+    how: str,
+    **changes: Any,
+) -> Measure:
     """A measure with a score for each person. `how` describes it in the methods paragraph."""
-    statistic = partial(PersonStatistic, model=model, is_ratio=measure.is_ratio)
+    set_model = changes.get("set_model")
+    statistic = partial(
+        PersonStatistic, model=model, set_model=set_model, is_ratio=measure.is_ratio
+    )
     method = (
         f"Each person's score was {how}. Controls shared the weight "
         "of their set's treated. Scores were added within sets and weighted for hidden bias as by "
@@ -41,7 +56,7 @@ def people_measure(measure: Measure, model: WorkingModel, how: str, **changes: A
     defaults: dict[str, Any] = {
         "scores": "residual",
         "model": model,
-        "is_regression": True,
+        "set_model": set_model,
         "statistic": statistic,
         "axis": partial(_axis, measure.is_ratio),
         "informative": _everyone,
@@ -69,9 +84,9 @@ def shared_measure(measure: Measure) -> Measure:
     kept = ("scores", "scores_name", "cautions", "adjustable", "weights_treated", "score_axis")
     return people_measure(
         measure,
-        measure.set_model,
+        partial(_shared_by_members, measure.set_model),
         f"an equal share of their set's residual from the {measure.name} within sets",
-        is_regression=False,
+        set_model=measure.set_model,
         informative=partial(_in_informative_sets, measure),
         **{name: getattr(measure, name) for name in kept},
     )
@@ -106,9 +121,40 @@ def _axis(is_ratio: bool, sets: MatchedSets) -> Axis:
     return Axis.of(adjusted, reach=1e3)
 
 
-def scorer_of(model: WorkingModel, sets: MatchedSets, members: Ints) -> Scorer:
-    arms = np.bincount(sets.treated[members], sets.weights[members], 2)
-    return model(sets, members) if arms.all() else no_scores(len(members))
+def scorer_of(
+    model: WorkingModel, set_model: SetModel | None, sets: MatchedSets, rows: Ints, of_people: bool
+) -> tuple[Scorer, Ints, Bools]:
+    """A subgroup's scorer; the positions of the people whom it scores; and their arms.
+
+    `rows` are people or sets. A whole set's own score need not be shared out and added up again:
+    its lone member carries it, and there is then one arm.
+    """
+    if set_model is not None and not of_people:
+        members, treated = sets.offsets.take(rows), np.zeros(len(rows), bool)
+        return _weighted(set_model, sets, rows, np.ones(len(rows))), members, treated
+    members = rows if of_people else sets.members_of(rows)
+    arms = np.bincount(treated := sets.treated[members], sets.weights[members], 2)
+    return model(sets, members) if arms.all() else no_scores(len(members)), members, treated
+
+
+def _weighted(set_model: SetModel, sets: MatchedSets, rows: Ints, shares: Floats) -> Scorer:
+    if sets.sampling_weight is not None:
+        shares = shares * sets.sampling_weight[sets.offsets[rows]]
+    if not shares.any():
+        return no_scores(len(rows))
+    return set_model(sets.take(rows) if len(rows) < sets.n_sets else sets, shares)
+
+
+def _shared_by_members(set_model: SetModel, sets: MatchedSets, members: Ints) -> Scorer:
+    """The working model in which each member takes an equal share of their set's score."""
+    rows, counts = np.unique(sets.owners[members], return_counts=True)
+    by_set = _weighted(set_model, sets, rows, counts / sets.sizes[rows])
+
+    def scores(tau: float) -> Scores:
+        u, slopes, _, least = by_set(tau)
+        return (u / counts).repeat(counts), (slopes / counts).repeat(counts), None, least
+
+    return scores
 
 
 def common_effect(scorer: Scorer, axis: Axis, is_ratio: bool) -> float:
@@ -154,32 +200,41 @@ class PersonStatistic(CellStatistic):
         axis: Axis,
         *,
         model: WorkingModel,
+        set_model: SetModel | None,
         is_ratio: bool,
         compared: bool = False,
     ) -> None:
-        everyone = np.arange(len(sets.values))
-        members: list[Ints] = [everyone]
-        if subgroups.owners is not None or subgroups.n_cells > 1 or len(subgroups.names) != 1:
-            members = [subgroups.members_in(row, sets) for row in range(len(subgroups.names))]
-        self._n_cells, self._compared = len(members), compared and len(members) > 1
-        self._set_sizes, self._is_ratio = sets.sizes, is_ratio
-        self._permuted = (sets.n_treated / (self._set_sizes - 1)) ** 2
-        self._scorers, self._starts, self._sets, self._groups = [], [], [], []
-        sizes, scored = [], members + [everyone] * self._compared
-        weights = sets.sampling_weight
-        self._sampling = None if weights is None else [weights[own] for own in scored]
-        for own in scored:
-            self._scorers.append(lru_cache(2)(scorer_of(model, sets, own)))
-            self._starts.append(starts := np.flatnonzero(np.diff(sets.owners[own], prepend=-1)))
-            self._sets.append(found := sets.owners[own[starts]])
-            groups, distinct = pd.factorize(self._set_sizes[found], sort=True)
+        self._n_cells, self._is_ratio, self._all = len(subgroups.names), is_ratio, sets
+        self._compared = compared and self._n_cells > 1
+        scored = [subgroups.rows_in(row) for row in range(self._n_cells)]
+        scored += [np.arange(len(subgroups.cells))] * self._compared
+        self._set_sizes = sets.sizes
+        self._scorers, self._members, self._starts, self._sets = [], [], [], []
+        self._groups: list[Ints | None] = []
+        sizes, arms = [], []
+        for rows in scored:
+            scorer, own, treated = scorer_of(
+                model, set_model, sets, rows, subgroups.owners is not None
+            )
+            self._scorers.append(lru_cache(2)(scorer))
+            self._members.append(own)
+            arms.append(treated)
+            starts = None
+            if subgroups.owners is not None or set_model is None:
+                starts = np.flatnonzero(np.diff(owners := sets.owners[own], prepend=-1))
+                rows = owners[starts]
+            groups, distinct = None, np.array([2])
+            if len(rows) and not sets.all_pairs:
+                groups, distinct = pd.factorize(self._set_sizes[rows], sort=True)
+            self._starts.append(starts)
+            self._sets.append(rows)
             self._groups.append(groups)
-            sizes.append(distinct if len(own) else np.array([2]))
+            sizes.append(distinct)
         self._sizes = np.concatenate([np.zeros(0, np.int64), *sizes]).astype(np.int64)
         self._bounds = np.cumsum([0, *map(len, sizes)])
         self._sums = lru_cache(_KEPT)(self._sum)
         self.axis, self._estimate = axis, None
-        if len(members) == 1:
+        if self._n_cells == 1:
             self._estimate = common_effect(self._scorers[0], axis, is_ratio)
             if np.isfinite(self._estimate):
                 stride = axis.stride * (sets.n_sets / len(self._sets[0])) ** 0.5
@@ -187,14 +242,16 @@ class PersonStatistic(CellStatistic):
         self._clusters, self._width = [], sets.n_sets
         if sets.cluster is not None:
             self._width = int(sets.cluster.max()) + 1
-            for own, scorer in zip(members, self._scorers, strict=False):
-                slopes = scorer(self.axis.centre)[1] if is_ratio else sets.weights[own]
-                self._clusters.append(cluster_totals(sets.cluster[own], sets.treated[own], slopes))
-            self.df = self._clusters[0][2] if len(members) == 1 else None
+            for k, own in enumerate(self._members[: self._n_cells]):
+                fixed = set_model is None and not is_ratio
+                slopes = sets.weights[own] if fixed else self._scorers[k](self.axis.centre)[1]
+                self._clusters.append(cluster_totals(sets.cluster.take(own), arms[k], slopes))
+            self.df = self._clusters[0][2] if self._n_cells == 1 else None
             self._between = lru_cache(_KEPT)(self._between_clusters)
 
     def _by_set(self, cell: int, values: Floats) -> Floats:
-        return np.add.reduceat(values, self._starts[cell]) if len(values) else values
+        starts = self._starts[cell]
+        return values if starts is None or not len(values) else np.add.reduceat(values, starts)
 
     def _sum(self, tau: float) -> tuple[Floats, Floats, Floats]:
         """The arguments of `score_moments` that do not depend on Γ, and each cell's slope."""
@@ -202,17 +259,31 @@ class PersonStatistic(CellStatistic):
         slopes = np.zeros(len(self._scorers))
         for cell, (first, last) in enumerate(pairwise(self._bounds)):
             u, slope, pooled, floors[0, first] = self._scorers[cell](tau)
-            totals, groups, found = self._by_set(cell, u), self._groups[cell], self._sets[cell]
-            signed, count = groups + (last - first) * (totals > 0), last - first
-            for power, terms in enumerate((totals, totals * totals)):
-                sums[power, :, first:last] = np.bincount(signed, terms, 2 * count).reshape(2, -1)
-            if self._sampling is not None:
-                pooled = pooled * self._sampling[cell]
-            spread = self._set_sizes[found] * self._by_set(cell, pooled * pooled)
-            spread -= self._by_set(cell, pooled) ** 2
-            floors[1, first:last] = np.bincount(groups, self._permuted[found] * spread, count)
+            totals, groups = self._by_set(cell, u), self._groups[cell]
+            for sign, part in enumerate((np.minimum(totals, 0.0), np.maximum(totals, 0.0))):
+                if groups is None:
+                    sums[:, sign, first] = part.sum(), part @ part
+                else:
+                    sums[:, sign, first:last] = [np.bincount(groups, p) for p in (part, part**2)]
+            if pooled is not None:
+                spread = self._permutation_variances(cell, pooled)
+                floors[1, first:last] = (
+                    spread.sum() if groups is None else np.bincount(groups, spread)
+                )
             slopes[cell] = slope.sum()
         return sums, floors, slopes
+
+    def _permutation_variances(self, cell: int, pooled: Floats) -> Floats:
+        sets, found = self._all, self._sets[cell]
+        if sets.sampling_weight is not None:
+            pooled = pooled * sets.sampling_weight[self._members[cell]]
+        sizes = 2 if sets.all_pairs else self._set_sizes[found]
+        spread = sizes * self._by_set(cell, pooled * pooled) - self._by_set(cell, pooled) ** 2
+        return (
+            spread
+            if sets.all_pairs
+            else spread / np.where(sets.lone_treated[found], sizes - 1, 1) ** 2
+        )
 
     def _within_reach(self, tau: float) -> float:
         return min(max(tau, -RATIO_REACH), RATIO_REACH) if self._is_ratio else tau
@@ -230,11 +301,12 @@ class PersonStatistic(CellStatistic):
     def _cluster_totals(self, cell: int, tau: float, gamma: float, side: int) -> Floats:
         u = self._scorers[cell](tau)[0]
         if gamma > 1:
-            sizes, counts = (
-                self._set_sizes[self._sets[cell]],
-                np.diff(self._starts[cell], append=len(u)),
+            sizes = 2 if self._all.all_pairs else self._set_sizes[self._sets[cell]]
+            factors, starts = (
+                bias_factors(self._by_set(cell, u), sizes, gamma, side),
+                self._starts[cell],
             )
-            u = u * bias_factors(self._by_set(cell, u), sizes, gamma, side).repeat(counts)
+            u = u * (factors if starts is None else factors.repeat(np.diff(starts, append=len(u))))
         return self._clusters[cell][1](u)
 
     def _between_clusters(self, tau: float, gamma: float) -> Floats:
