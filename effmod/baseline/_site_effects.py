@@ -54,4 +54,4 @@ def of_few_sites(columns: Floats, sites: Ints | None) -> Bools:
     if sites is None or sites.max() + 1 >= _ENOUGH_FOR_A_CURVE:
         return np.zeros(columns.shape[1], bool)
     first = np.unique(sites, return_index=True)[1]
-    return np.isclose(columns, columns[first[sites]], rtol=1e-9, atol=1e-12).all(axis=0)
+    return np.abs(columns - columns[first[sites]]).max(axis=0) < 1e-9

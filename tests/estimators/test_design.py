@@ -404,3 +404,47 @@ def test_bands_of_a_measurement_and_body_weight_get_none():
         model = SubmaxTree().fit(X, rng.normal(effect))
         assert model.reject_
         assert warned(model) == {}
+
+
+def test_whole_sites_are_noticed_despite_a_crossover_a_large_site_or_finer_clusters():
+    rng, rows = np.random.default_rng(0), np.arange(1800)
+    X, y = pd.DataFrame({"school": rows // 60, "age": rng.normal(size=1800)}), rng.normal(size=1800)
+
+    def cautions(X, z, **design):
+        sets = OptimalMatcher().fit_predict(X[["age"]], z)
+        return warned(SubmaxTree(adjust=None).fit(X, y, treatment=z, matched_set=sets, **design))
+
+    z, large = rows // 60 % 2, X.assign(school=X["school"].clip(upper=18))
+    for found in (
+        cautions(X, z ^ (rows % 200 == 0)),
+        cautions(large, large["school"] % 2 == 0),
+        cautions(X, z, cluster=rows // 20),
+    ):
+        assert "each level of 'school'" in found["undeclared_cluster"]
+    assert "undeclared_cluster" not in cautions(X, z, cluster=X["school"])
+    assert "undeclared_cluster" not in cautions(X, z ^ (rows % 4 == 0))
+
+
+@pytest.mark.parametrize("name", ["PERWT19F", "DISCWT", "wt_final", "pspwght", "wtssall", "svy_wt"])
+def test_the_weights_of_public_surveys_are_known_by_name(name):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({name: rng.random(200), "wgt": rng.random(200)})
+    assert repr(name) in warned(SubmaxTree().fit(X, rng.normal(size=200)))["undeclared_weights"]
+    assert warned(SubmaxTree().fit(X[["wgt"]], rng.normal(size=200))) == {}
+
+
+@pytest.mark.parametrize("size", [2, 4])
+def test_the_search_by_cluster_is_that_of_a_plain_sum_over_sites(size):
+    X, y, _ = by_sets("difference", size)
+    site, rng = np.arange(900) // 20, np.random.default_rng(1)
+    old = (rng.permutation(45) % 2)[site]
+    y[:, 0] += rng.normal(size=45)[site] + old
+    u = (d := y[:, 0] - y[:, 1:].mean(axis=1)) - d.mean()
+    terms = u * np.where(old, 1 / old.mean(), -1 / (1 - old.mean()))
+    totals = np.bincount(site, terms) / (1 - 1 / 45) ** 0.5
+    expected = terms.sum() / np.linalg.norm(totals)
+    skewness = ((totals / np.linalg.norm(totals)) ** 3).sum()
+    model = SubmaxTree(effect="difference").fit(X[[]].assign(old=old), y, cluster=site)
+    assert model.scan([1])["statistic"].iloc[0] == pytest.approx(
+        expected / (1 + max(-skewness, 0) * expected / 3)
+    )
