@@ -1,9 +1,10 @@
 """Sites, sampling weights, rates and Project STAR: false findings, coverage and power.
 
-In `sites` the effect is the same for everyone on average, but varies between sites or comes with
-a site's own level. X has two covariates of the person and two of the site. `bias` has a row per
-pair, and the worst hidden bias for the contrast across a covariate of either kind. The planned test
-has the profile calibration and, with a row per person, a baseline.
+In `sites` the effect is the same for everyone on average, but varies between sites or comes with a
+site's own level. X has two covariates of the person and two of the site. In `across`, pairs cross
+sites, and a covariate of the site confounds along a curve. `bias` has a row per pair, and the worst
+hidden bias for the contrast across a site's covariate; in `twins` that bias picks one of two sites.
+The planned test has the profile calibration and, with a row per person, a baseline.
 """
 
 import warnings
@@ -32,17 +33,21 @@ ALL = ("planned", "discovery", "cross-fit", "tree")
 SPREAD = (0.05 / 0.95) ** 0.5
 
 
-def site_people(rng, n_sites, n, whole, unequal=True, exact=True):
-    """X, the treatment, the sites, and pairs. They cross sites if `whole` ones are treated."""
+def site_people(rng, n_sites, n, whole, unequal=True, across=False):
+    """X, the treatment, the sites, and pairs. They cross sites if `whole` ones are treated.
+
+    They also do with `across`, where people in large sites are treated more often.
+    """
     shares = rng.lognormal(0, 0.6 * unequal, n_sites)
     site = np.repeat(np.arange(n_sites), 2 * np.ceil(shares / shares.sum() * n / 2).astype(int))
     X = site_covariates(rng, site)
     if whole:
         z = (rng.permutation(n_sites) % 2)[site]
         return X, z, site, OptimalMatcher().fit_predict(X, z)
-    z = 1 * (rng.random(len(site)) < special.expit(0.4 * X["age"].to_numpy() - 0.3))
-    if not exact:
-        return X, z, site, OptimalMatcher().fit_predict(X[["age", "male", "urban"]], z)
+    odds = 0.4 * X["age"].to_numpy() - 0.3 + (0.5 * X["beds"].to_numpy() - 0.4) * across
+    z = 1 * (rng.random(len(site)) < special.expit(odds))
+    if across:
+        return X, z, site, OptimalMatcher().fit_predict(X, z)
     return X, z, site, OptimalMatcher(exact="site").fit_predict(X.assign(site=site), z)
 
 
@@ -53,10 +58,11 @@ def site_covariates(rng, site):
     return X
 
 
-def site_outcomes(rng, X, z, site, whole, outcome, gap=0.0):
+def site_outcomes(rng, X, z, site, whole, outcome, gap=0.0, curve=0.0):
     """The outcome, any events, and the true overall effect."""
     n, (level, own) = len(z), rng.normal(0, SPREAD, (2, site.max() + 1))[:, site]
     risk, own = 0.5 * X["age"].to_numpy() + 0.2 * X["urban"].to_numpy(), 2 * own * (not whole)
+    risk = risk + curve * (X["beds"].to_numpy() + 1).clip(-2, 2) ** 2
     if outcome == "continuous":
         return risk + level + z * (0.3 + own + gap * X["male"]) + rng.normal(size=n), {}, 0.3
     if outcome == "binary":
@@ -102,8 +108,10 @@ def verdicts(X, y, people, estimators, seed, truth=None, planned=None, **setting
 
 def sites(rng, estimators, n_sites, treated, outcome):
     whole, n = treated == "sites", max(1000, 6 * n_sites)
-    X, z, site, sets = site_people(rng, n_sites, n, whole, exact=treated == "people")
-    y, event, truth = site_outcomes(rng, X, z, site, whole, outcome)
+    X, z, site, sets = site_people(rng, n_sites, n, whole, across=treated == "across")
+    y, event, truth = site_outcomes(
+        rng, X, z, site, whole, outcome, curve=0.2 * (treated == "across")
+    )
     people = {"treatment": z, "matched_set": sets, "cluster": site, **event}
     return verdicts(X, y, people, estimators, int(rng.integers(2**31)), truth, ["male", "urban"])
 
@@ -201,8 +209,13 @@ CELLS = {"n_sites": SIZES, "treated": ["sites", "people"], "outcome": OUTCOMES}
 #: The work, its cells, and the runs of each.
 PARTS = {
     "sites": (sites, grid(**CELLS), 400),
-    "across": (sites, grid(**CELLS | {"treated": ["people, in pairs across sites"]}), 400),
-    "bias": (bias, grid(**CELLS, across=["urban"]), 1000),
+    "across": (sites, grid(**CELLS | {"treated": ["across"]}), 400),
+    "bias": (bias, grid(**CELLS | {"treated": ["people"]}, across=["urban"]), 1000),
+    "twins": (
+        bias,
+        grid(**CELLS | {"n_sites": [300], "treated": ["sites"]}, across=["urban"]),
+        400,
+    ),
     "power": (power, grid(whole=[True, False]), 200),
     "weights": (weights, grid(sampled=["hidden", "by treatment"]), 400),
     "rates": (rates, grid(counted=["deaths", "visits"]), 400),

@@ -20,9 +20,9 @@ from sklearn.linear_model import lasso_path
 
 from effmod.baseline._features import fences
 from effmod.baseline._links import Working
-from effmod.baseline._site_effects import of_few_sites, whitener, without_site_effects
+from effmod.baseline._site_effects import ENDLESS, of_sites, site_effects, site_penalty
 from effmod.data._design import renumbered
-from effmod.data._types import Floats, Ints
+from effmod.data._types import Bools, Floats, Ints
 
 # The treatment's column is stretched by this, which all but lifts its penalty.
 _UNPENALISED = 1e3
@@ -31,6 +31,8 @@ _PENALTIES = np.logspace(-5, 1, 13)
 _PRODUCTS, _SPLINES = 8, 16
 # A stage's gain on left-out people must be this many of its standard errors.
 _GAIN = 1.0
+# Few slopes are at most one for every five sites.
+_SLOPES_PER_SITE = 0.2
 # Fewer rows cannot choose a penalty, and the booster needs as many in the tenth that it holds out.
 _FEWEST_ROWS, _FEWEST_TO_BOOST = 20, 200
 # Before boosting, each feature is tried at these quantiles, at this level over all the cuts; but
@@ -95,7 +97,7 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
         left = left - (_on(line, _stretched(X)) if useful else 0.0)
 
         expanded = self._expanded(X)
-        self.spreads_ = _spreads(expanded, sites)
+        self.spreads_ = _spreads(expanded)
         curve, _, useful = _ridge_among(sites, expanded / self.spreads_, left)
         if useful:
             self.curve_, left = curve, left - _on(curve, expanded / self.spreads_)
@@ -109,10 +111,11 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
                 if useful:
                     self.tilts_[arm] = tilt
                     left[rows] -= _on(tilt, own[rows])
-        left = without_site_effects(left, np.ones(len(y)), sites)
         if len(y) >= _FEWEST_TO_BOOST and np.abs(left).max() > 1e-12:
             indexed, self.left_spread_ = np.column_stack([X, index]), float(left.std())
-            if not self.sparse or has_steps(indexed, left, np.ones(len(y))):
+            if (not self.sparse and sites is None) or _worth_boosting(
+                indexed, left, np.ones(len(y)), sites
+            ):
                 self.trees_ = _boosted(indexed, left / self.left_spread_)
         return self
 
@@ -167,24 +170,23 @@ def fit_on_link(
         """Fit a ridge; return its slopes, and whether it was kept."""
         nonlocal eta
         design = basis(X)
-        slopes, level, penalty = np.zeros(design.shape[1]), 0.0, None
-        inside = np.zeros(len(X))
+        slopes, level = np.zeros(design.shape[1]), 0.0
+        penalty: Floats | float | None = None
+        inside, own = np.zeros(len(X)), None if sites is None else of_sites(design, sites)
         for _ in range(_STEPS):
             residuals, variance = working(eta + inside)
             y: Floats = inside + residuals / variance
             weights = variance / variance.mean()
             centre, mean, roots = weights @ design / len(y), weights @ y / len(y), weights**0.5
-            whiten = whitener((y - inside - weights @ (y - inside) / len(y)) * roots, roots, sites)
-            scaled, y = whiten((design - centre) * roots[:, None]), whiten((y - mean) * roots)
+            scaled, y = (design - centre) * roots[:, None], (y - mean) * roots
             if penalty is None:
-                line, penalty, useful = ridge(scaled, y, intercept=False)
+                line, penalty, useful = _ridge_among(sites, scaled, y, own, intercept=False)
                 found = line[:-1]
                 if not useful:
                     return found, False
             else:
-                found = np.linalg.solve(
-                    scaled.T @ scaled + penalty * np.eye(len(slopes)), y @ scaled
-                ).astype(float)
+                gram = scaled.T @ scaled + penalty * np.eye(len(slopes))
+                found = np.linalg.solve(gram, y @ scaled).astype(float)
             # A full step can overshoot where a few people have tiny variances.
             new = mean + design @ found - centre @ found
             damping = min(1.0, _LONGEST_STEP / (np.quantile(np.abs(new - inside), 0.99) or 1))
@@ -215,11 +217,19 @@ def fit_on_link(
             return [X[:, :-1] @ line, *X[:, strongest].T]
 
         knots = [_knots(column) for column in bent(X)]
-        spreads = _spreads(_expanded(X, bent(X), knots), sites)
+        spreads = _spreads(_expanded(X, bent(X), knots))
         add(lambda X: _expanded(X, bent(X), knots) / spreads)
     if len(X) >= _FEWEST_TO_BOOST:
         stages += _boosting_stage(X, line, *working(eta), sites)
-    return lambda X: sum((stage(X) for stage in stages), np.zeros(len(X)))
+
+    def total(X: Floats) -> Floats:
+        return sum((stage(X) for stage in stages), np.zeros(len(X)))
+
+    if sites is None:
+        return total
+    # A new site can lie far from all the others, and the link would magnify a wild guess for it.
+    seen = np.append(total(X), total(X * np.append(np.ones(X.shape[1] - 1), 0.0)))
+    return lambda X: total(X).clip(seen.min(), seen.max())
 
 
 def _boosting_stage(
@@ -232,8 +242,7 @@ def _boosting_stage(
 
     unit = math.sqrt((residuals**2 / variance).sum() / variance.sum()) or 1.0
     y, weights = residuals / variance / unit, variance / variance.mean()
-    y = without_site_effects(y, weights, sites)
-    if not has_steps(indexed(X), y, weights):
+    if not _worth_boosting(indexed(X), y, weights, sites):
         return []
     binned = _binner(indexed(X))
     if not (trees := _boosted(binned(indexed(X)), y, weights)):
@@ -253,7 +262,9 @@ def lasso_slopes(X: Floats, y: Floats, weights: Floats, sites: Ints | None = Non
     both = np.column_stack([X[:, :-1], y])
     means = [weights[arm] @ both[arm] / (weights[arm].sum() or 1.0) for arm in (~treated, treated)]
     both = (both - np.where(treated[:, None], *means[::-1])) * roots[:, None]
-    both = whitener(both[:, -1], roots, sites)(both)
+    if sites is not None:
+        # The criterion counts rows, so a site's covariates are left to the ridge.
+        both[:, of_sites(X, sites)] = 0.0
     features, y = np.asfortranarray(both[:, :-1]), both[:, -1].copy()
     if not (y @ features).any():
         return np.zeros(X.shape[1])
@@ -279,11 +290,8 @@ def _expanded(X: Floats, bent: list[Floats], knots: list[Floats]) -> Floats:
     return np.hstack([np.array([*splines, *products, index * index]).T, _stretched(X)])
 
 
-def _spreads(expanded: Floats, sites: Ints | None) -> Floats:
-    """What the curve's columns are divided by. An infinite spread leaves a column out."""
-    spreads = np.maximum(expanded[:, :-1].std(axis=0), 0.1)
-    spreads[of_few_sites(expanded[:, :-1], sites)] = np.inf
-    return np.append(spreads, 1.0)
+def _spreads(expanded: Floats) -> Floats:
+    return np.append(np.maximum(expanded[:, :-1].std(axis=0), 0.1), 1.0)
 
 
 def _stretched(X: Floats) -> Floats:
@@ -314,16 +322,36 @@ def ridge(X: Floats, y: Floats, intercept: bool = True) -> tuple[Floats, float, 
     return np.append(slopes, mean - centre @ slopes), float(penalties[best]), useful
 
 
-def _ridge_among(sites: Ints | None, X: Floats, y: Floats) -> tuple[Floats, float, bool]:
-    if sites is None:
-        return ridge(X, y)
-    centre, mean = X.mean(axis=0), float(y.mean())
-    whiten = whitener(y - mean, np.ones(len(y)), sites)
-    return ridge(centre + whiten(X - centre), mean + whiten(y - mean))
+def _ridge_among(
+    sites: Ints | None, X: Floats, y: Floats, own: Bools | None = None, intercept: bool = True
+) -> tuple[Floats, Floats | float, bool]:
+    """As `ridge`, but the sites' `own` columns get a penalty that is chosen on other sites."""
+    if sites is not None and own is None:
+        own = of_sites(X, sites)
+    if sites is None or own is None or not own.any():
+        return ridge(X, y, intercept)
+    _, penalty, useful = ridge(X[:, ~own], y, intercept)
+    centre, mean = intercept * X.mean(axis=0), intercept * float(y.mean())
+    X, y = X - centre, y - mean
+    theirs, gain = site_penalty(X, y, sites, own, penalty, len(y) * _PENALTIES[::2])
+    # A few slopes are worth having even if in doubt, as they may confound. Many could run wild.
+    doubtful = gain <= _GAIN and own.sum() > _SLOPES_PER_SITE * (sites.max() + 1)
+    penalties = np.where(own, ENDLESS * len(y) if doubtful else theirs, penalty)
+    slopes = np.linalg.solve(X.T @ X + np.diag(penalties), y @ X)
+    return np.append(slopes, mean - centre @ slopes), penalties, useful or gain > _GAIN
 
 
 def _on(line: Floats, X: Floats) -> Floats:
     return X @ line[:-1] + line[-1]
+
+
+def _worth_boosting(X: Floats, y: Floats, weights: Floats, sites: Ints | None) -> bool:
+    """Among sites, the steps must show within them, or between them with each counted once."""
+    if not (found := has_steps(X, y, weights)) or sites is None:
+        return found
+    effects, first = site_effects(y, weights, sites), np.unique(sites, return_index=True)[1]
+    own = X[first][:, of_sites(X, sites)]
+    return has_steps(X, y - effects[sites], weights) or has_steps(own, effects, np.ones(len(own)))
 
 
 def has_steps(X: Floats, y: Floats, weights: Floats) -> bool:

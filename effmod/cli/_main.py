@@ -144,7 +144,7 @@ def submax(command: str, null: str | None, **given: Any) -> None:
     asked = Options(command=command, null=null or "no_effect", needs_covariates=False, **given)
     asked.check_study()
     cuts = asked.given("match", "strata", "merge_reused")
-    if not cuts and (asked.no_adjust or asked.treatment is None):
+    if not cuts and (asked.no_adjust or asked.treatment is asked.exposure is None):
         asked.refuse("covariates", because="would not be used: there is no adjusting or matching")
     if asked.null == "no_effect":
         asked.refuse("ci_alpha", "calibration", because="needs --null constant_effect")

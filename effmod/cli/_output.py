@@ -46,7 +46,7 @@ def _as_options(text: str) -> str:
     text = re.sub(r"a(\s)baseline\sfrom\spredict_baseline,", r"--covariates\1to adjust for,", text)
     text = re.sub(r"Use\sadjust='auto'", "Drop --no-adjust", text)
     return re.sub(
-        r"Pass(\s)a(\s)baseline(\s)from(\s)predict_baseline",
+        r"Pass(\s)a(\s)baseline(\s)from(\s)predict_baseline(\s\(which[^)]*\))?",
         r"Adjust\1for\2them\3with\4--covariates",
         text,
     )

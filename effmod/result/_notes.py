@@ -267,7 +267,8 @@ def _not_adjusted(result: Result) -> str:
         )
     risk = "What is left unmatched can pass for an effect, or for a difference in effects."
     if measure.adjustable and result.method == "submax":
-        return f"{lead}. {risk} Pass a baseline from predict_baseline."
+        form = " (which needs a row per person)" * (result.deciding.analysis.given.rows is None)
+        return f"{lead}. {risk} Pass a baseline from predict_baseline{form}."
     if measure.adjustable:
         return f"{lead}. {risk} Use adjust='auto'."
     if measure.for_people and result.deciding.analysis.given.rows is not None:

@@ -5,34 +5,57 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from effmod import predict_baseline
-from effmod.baseline._site_effects import whitener
+from effmod.baseline._site_effects import site_effects
 
 
 @given(st.integers(0, 999))
-def test_whitening_is_the_inverse_root_of_a_nested_covariance(seed):
+def test_the_sites_effects_solve_the_mixed_models_equations(seed):
     rng = np.random.default_rng(seed)
-    sites, roots = np.append(np.arange(8), rng.integers(8, size=72)), rng.uniform(0.5, 2, 80)
-    y = roots * np.arange(-3.5, 4)[sites] / 2 + rng.normal(size=80)
-    matrix = whitener(y, roots, sites)(np.eye(80))
-    loadings = roots[:, None] * (sites[:, None] == np.arange(8))
-    means = np.linalg.lstsq(loadings, y, rcond=None)[0]
-    within = ((y - loadings @ means) ** 2).sum() / 72
-    between = (((loadings @ means) ** 2).sum() - 8 * within) / (roots**2).sum()
-    covariance = np.eye(80) + between / within * loadings @ loadings.T
-    assert matrix @ covariance @ matrix == pytest.approx(np.eye(80), abs=1e-9)
+    sites, weights = np.append(np.arange(8), rng.integers(8, size=72)), rng.uniform(0.5, 2, 80)
+    y = np.arange(-3.5, 4)[sites] / 2 + rng.normal(size=80)
+    scaled = (y - np.average(y, weights=weights)) * weights**0.5
+    loadings = weights[:, None] ** 0.5 * (sites[:, None] == np.arange(8))
+    fitted = loadings @ np.linalg.lstsq(loadings, scaled, rcond=None)[0]
+    within = ((scaled - fitted) ** 2).sum() / 72
+    between = (fitted @ fitted - 8 * within) / weights.sum()
+    covariance = within * np.eye(80) + between * loadings @ loadings.T
+    expected = between * loadings.T @ np.linalg.solve(covariance, scaled)
+    assert site_effects(y, weights, sites) == pytest.approx(expected)
+
+
+def in_sites(n_sites, size):
+    """The sites, of which every other is treated, and pairs between neighbours."""
+    rows = np.arange(n_sites * size)
+    return rows // size, rows // size % 2, rows // (2 * size) * size + rows % size
+
+
+@pytest.mark.parametrize("effect", ["difference", "ratio"])
+def test_a_baseline_learns_the_curve_of_a_sites_covariate(effect):
+    rng, (site, z, sets) = np.random.default_rng(0), in_sites(60, 40)
+    X = pd.DataFrame({"beds": rng.uniform(-2, 2, 60)[site], "age": rng.normal(size=2400)})
+    truth = 0.4 * X["beds"] ** 2
+    y = rng.poisson(np.exp(truth)) if effect == "ratio" else rng.normal(truth)
+    found = predict_baseline(X, y, z, sets, cluster=site, effect=effect)
+    assert ((np.log(found) if effect == "ratio" else found) - truth).std() < truth.std() / 3
+
+
+def test_a_baseline_has_the_slope_between_people_and_not_that_within_sites():
+    rng, (site, z, sets) = np.random.default_rng(0), in_sites(200, 20)
+    level = rng.normal(size=200)[site]
+    X = pd.DataFrame({"income": rng.normal(level)})
+    found = predict_baseline(X, y := rng.normal(level), z, sets, cluster=site, effect="difference")
+    slopes = np.polyfit(X["income"], np.column_stack([found, y]), 1)[0]
+    assert slopes[0] == pytest.approx(slopes[1], abs=0.04)
 
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("kind", ["level", "rate", "hazard"])
 def test_a_baseline_learns_peoples_curve_and_not_the_sites_own_effects(kind, seed):
-    rng, site = np.random.default_rng(seed), np.arange(1600) // 40
+    rng, (site, z, sets) = np.random.default_rng(seed), in_sites(40, 40)
     X = pd.DataFrame(rng.normal(size=(40, 3))[site]).add_prefix("x")
-    X["age"], z = rng.uniform(-2, 2, 1600), site % 2
+    X["age"] = rng.uniform(-2, 2, 1600)
     truth = 0.4 * X["age"] ** 2
-    eta, sets = (
-        truth + rng.normal(0, 0.5, 40)[site],
-        np.arange(1600) // 80 * 40 + np.arange(1600) % 40,
-    )
+    eta = truth + rng.normal(0, 0.5, 40)[site]
     y, more = {
         "level": (rng.normal(eta), {}),
         "rate": (rng.poisson(np.exp(eta)), {"effect": "ratio"}),

@@ -8,6 +8,7 @@ import pytest
 
 from effmod import InputError, SubmaxTree, prepare_study
 from tests.cli.running import COHORT, PAIRS, ROLES, invoke, save
+from tests.estimators import test_uneven_sets as uneven
 from tests.studies import STUDIES
 
 PEOPLE = "study.csv --outcome y --treatment z"
@@ -203,3 +204,14 @@ def test_the_shared_cases(name, options, kinds):
     assert {
         kind for kind in warned(result(f"discover {path} {options}")) if "undeclared" in kind
     } == kinds
+
+
+def test_a_wide_file_with_exposure_can_be_adjusted_as_its_caution_says():
+    X, y, design, truth = uneven.study("visits")
+    columns = np.column_stack([y, design["exposure"]]).T
+    save(X.assign(**dict(zip(["yt", "yc", "et", "ec"], columns, strict=True))))
+    line = "submax study.csv --outcome yt,yc --exposure et,ec --subgroups male"
+    assert "Adjust for them with --covariates. " in " ".join(invoke(line).stdout.split())
+    found = result(f"{line} --covariates male,old")
+    assert "not_adjusted" not in warned(found)
+    assert found["overall"]["ci_low"] < truth < found["overall"]["ci_high"]
