@@ -209,7 +209,7 @@ CELLS = {"n_sites": SIZES, "treated": ["sites", "people"], "outcome": OUTCOMES}
 #: The work, its cells, and the runs of each.
 PARTS = {
     "sites": (sites, grid(**CELLS), 400),
-    "across": (sites, grid(**CELLS | {"treated": ["across"]}), 400),
+    "across": (sites, grid(**CELLS | {"n_sites": [20, 60], "treated": ["across"]}), 400),
     "bias": (bias, grid(**CELLS | {"treated": ["people"]}, across=["urban"]), 1000),
     "twins": (
         bias,

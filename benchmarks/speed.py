@@ -273,8 +273,12 @@ def clusters():
     work, rng = tree_of_people(n := 110_091)[0], np.random.default_rng(5)
     X, died, d = cohort(n)
     twenty = pd.DataFrame(rng.normal(size=(n, 20))).add_prefix("x")
+    own, at = pd.DataFrame(rng.normal(size=(2 * n, 20))).add_prefix("x"), np.arange(2 * n)
+    y = rng.normal(own["x1"] + at % 2 * 0.15 * own["x0"])
+    whole = partial(SubmaxTree().fit, own, y, treatment=at % 2, matched_set=at // 2)
     rows = []
     for name, fit_with, repeat in (
+        ("SubmaxTree on people", whole, 2),
         ("SubmaxTree on people, less the baseline", work, 2),
         ("SubmaxTree, 20 covariates", partial(SubmaxTree().fit, twenty, d + 0.2 * twenty["x0"]), 1),
         ("SubmaxTree, 4 covariates", partial(SubmaxTree().fit, X, d), 1),
@@ -288,11 +292,14 @@ def clusters():
         row = {"fit": name}
         for count in (50, 20_000):
             site = rng.integers(count, size=n).repeat(repeat)
-            taken, _, row[f"{count:,} clusters"] = beside(
-                partial(fit_with, cluster=site), fit_with, 1
-            )
-        rows.append(row | {"seconds": taken})
-    show("110,091 pairs: the time with clusters over that without. Target: 2", rows, 1)
+            times = [
+                (once(partial(fit_with, cluster=site)), once(fit_with))
+                for _ in range(1 if fit_with is whole else 5)
+            ]
+            clustered, plain = np.median(times, axis=0)
+            row[f"{count:,} clusters"] = clustered / plain
+        rows.append(row | {"seconds without": plain})
+    show("110,091 pairs: the time with clusters over that without. Target: 2", rows)
 
 
 def one_large_set():
