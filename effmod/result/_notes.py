@@ -94,12 +94,14 @@ def _one_cluster(sets: MatchedSets, subgroups: Subgroups) -> list[Note]:
     return [Note(text, "few_clusters")] * bool(alone)
 
 
-def _weightless(sets: MatchedSets, subgroups: Subgroups) -> list[Note]:
+def _by_arm(sets: MatchedSets, subgroups: Subgroups, terms: Floats | Bools | None = None) -> Floats:
+    """Each subgroup's number of controls and of treated, or their sums of `terms`."""
     places = 2 * subgroups.member_cells(sets) + sets.treated
-    counts, weights = (
-        subgroups.comparisons @ np.bincount(places, term, 2 * subgroups.n_cells).reshape(-1, 2)
-        for term in (None, sets.weights)
-    )
+    return subgroups.comparisons @ np.bincount(places, terms, 2 * subgroups.n_cells).reshape(-1, 2)
+
+
+def _weightless(sets: MatchedSets, subgroups: Subgroups) -> list[Note]:
+    counts, weights = _by_arm(sets, subgroups), _by_arm(sets, subgroups, sets.weights)
     names = np.array(subgroups.names)[((counts > 0) & (weights == 0)).any(axis=1)].tolist()
     text = f"In {some(names)}, an arm's sampling weights are all 0: there is no estimate or test."
     return [Note(text, "one_arm")] * bool(names)
@@ -107,11 +109,8 @@ def _weightless(sets: MatchedSets, subgroups: Subgroups) -> list[Note]:
 
 def _one_armed(analysis: Analysis, informative: Bools) -> tuple[list[Note], Floats, Bools]:
     """Notes on subgroups of people that lack an arm or events; their arms; and which have both."""
-    subgroups, places = analysis.subgroups, 2 * analysis.subgroups.cells + analysis.sets.treated
-    arms, events = (
-        subgroups.comparisons @ np.bincount(places, term, 2 * subgroups.n_cells).reshape(-1, 2)
-        for term in (None, informative)
-    )
+    sets, subgroups = analysis.sets, analysis.subgroups
+    arms, events = _by_arm(sets, subgroups), _by_arm(sets, subgroups, informative)
     names, notes, usable = np.array(subgroups.names, dtype=object), [], arms.min(axis=1) > 0
     for arm, who in enumerate(("controls", "treated people")):
         if (lacking := (arms[:, arm] == 0) & (analysis.sizes > 0)).any():
