@@ -18,7 +18,7 @@ from effmod import CrossFitDiscovery, EffmodWarning, OptimalMatcher, SubgroupDis
 
 # Matching reads no outcome, so a large or clinical cohort is matched once, for ten draws of them.
 N_MATCHED = 40
-ALL = ("discovery", "cross-fit", "tree")
+ALL = ("discovery", "cross-fit", "tree", "all")
 
 
 def confounded(rng, k, matching=(), **design):
@@ -87,6 +87,7 @@ def run(name, seed, k, estimators):
         "discovery": SubgroupDiscovery(random_state=k, **measure),
         "cross-fit": CrossFitDiscovery(random_state=k, **measure),
         "tree": SubmaxTree(**measure),
+        "all": SubmaxTree(search="all", **measure),
     }
     with shared_baselines():
         found = {n: models[n].fit(X, y, **people).reject_ for n in estimators}
@@ -95,6 +96,8 @@ def run(name, seed, k, estimators):
         found["covers"] = overall["ci_low"] <= effect <= overall["ci_high"]
         found["error"] = overall["estimate"] - effect
         found["rematched"] = any(note.kind == "rematched" for note in models["tree"].notes_)
+    if "all" in estimators:
+        found |= {kind: kind in models["all"].passed_ for kind in ("cut", "trend", "omnibus")}
     return found
 
 

@@ -100,6 +100,22 @@ SHIFTS = {
 }
 
 
+def trees(X, y, settings, searches=("cuts", "all"), **others):
+    models = {f"tree, {search}": SubmaxTree(search=search, **settings) for search in searches}
+    return {name: model.fit(X, y, **others).reject_ for name, model in models.items()}
+
+
+def search_alone(design, n, rng):
+    """`search="all"` on the design of any other part, with more kinds of covariate."""
+    if n is None:
+        (leaf, y), others, settings = design.draw(rng), {}, {"gamma": design.gamma}
+        X = pd.DataFrame({"leaf": leaf, "sex": rng.integers(2, size=len(y))})
+    else:
+        (X, y, others), settings = design.draw(rng, n), design.settings
+    X = X.assign(age=rng.normal(size=len(y)), region=rng.integers(12, size=len(y)).astype(str))
+    return trees(X, y, settings, ["all"], **others)
+
+
 def four_tests(subgroups, X, y, rng, settings, **others):
     """The planned test under both calibrations, the cross-fit and the tree."""
     bound, profile = SubmaxTest(**settings), SubmaxTest(**settings, calibration="profile")
@@ -140,7 +156,8 @@ def null(design, n, rng):
 
 
 def tree_alone(design, n, rng):
-    return {"tree": SubmaxTree(**design.settings).fit(*design.draw(rng, n)[:2]).reject_}
+    X, y, _ = design.draw(rng, n)
+    return trees(X, y, design.settings)
 
 
 @cache
@@ -174,6 +191,9 @@ PARTS = {
     "ratios": (null, designs.RATIOS, [400, 2000]),
     "bias": (null, designs.BIAS, [400, 2000]),
     "elsewhere": (elsewhere, designs.ELSEWHERE, [400, 2000]),
+    "all-shifts": (search_alone, SHIFTS, [None]),
+    "all-measures": (search_alone, designs.SPREAD | designs.AVERAGES | designs.RATIOS, [600]),
+    "all-bias": (search_alone, designs.BIAS, [600]),
 }
 
 

@@ -25,7 +25,7 @@ from effmod import (
 )
 from effmod.result._result import result_of
 
-ALL = ("discovery", "cross-fit", "tree")
+ALL = ("discovery", "cross-fit", "tree", "all")
 
 
 def benchtm(rng, estimators, design, modified, compared=True):
@@ -37,6 +37,7 @@ def benchtm(rng, estimators, design, modified, compared=True):
             "discovery": SubgroupDiscovery(subgroups_of=of, random_state=seed),
             "cross-fit": CrossFitDiscovery(subgroups_of=of, random_state=seed),
             "tree": SubmaxTree(subgroups_of=of),
+            "all": SubmaxTree(subgroups_of=of, search="all"),
         }
         with shared_baselines():
             found |= {f"{n}, {of}": models[n].fit(X, y, **people).reject_ for n in estimators}
@@ -87,6 +88,11 @@ def divided(rng, estimators, kind, share, correlation, gamma, effect="difference
         test = SubmaxTest(effect=effect, gamma=gamma, **settings)
         return y, result_of(test.fit(columns, y, baseline=mean(old / 2), **people, **event))
 
+    if tuple(estimators) == ("all",):
+        y, event, _ = divided_outcomes(effect, noise, old + z * (0.5 + own))
+        X = np.column_stack([old, old + rng.normal(size=len(z)), rng.random(len(z))])
+        tree = SubmaxTree(effect=effect, gamma=gamma, subgroups_of="people", adjust=None)
+        return {"all": tree.set_params(search="all").fit(X, y, **people, **event).reject_}
     y, same = tested(0, calibration="profile")
     row, truth = (
         tested(1, null="no_effect")[1].deciding.effect(2),

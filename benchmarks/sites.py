@@ -28,7 +28,7 @@ from effmod import (
     predict_baseline,
 )
 
-ALL = ("planned", "discovery", "cross-fit", "tree")
+ALL = ("planned", "discovery", "cross-fit", "tree", "all")
 #: The standard deviation of a site's own term, beside noise of 1: a correlation of 0.05.
 SPREAD = (0.05 / 0.95) ** 0.5
 
@@ -80,6 +80,7 @@ def verdicts(X, y, people, estimators, seed, truth=None, planned=None, **setting
         "discovery": SubgroupDiscovery(test=SubmaxTest(**settings), random_state=seed),
         "cross-fit": CrossFitDiscovery(test=test, random_state=seed),
         "tree": SubmaxTree(**settings),
+        "all": SubmaxTree(search="all", **settings),
     }
     with shared_baselines():
         for name in (name for name in estimators if name in models):
@@ -147,7 +148,9 @@ def bias(rng, estimators, n_sites, treated, outcome, across, n=900):
     people = {"cluster": site[seen[1:]]} | ({"event": event[seen]} if arms[0][1] else {})
     planned, truth = [across], arms[0][2]
     found = verdicts(X, y[seen], people, estimators, int(seed), truth, planned, gamma=gamma)
-    return found | {"tree at 1": SubmaxTree().fit(X, y[seen], **people).reject_}
+    if "tree" in estimators:
+        found["tree at 1"] = SubmaxTree().fit(X, y[seen], **people).reject_
+    return found
 
 
 def power(rng, estimators, whole):

@@ -51,7 +51,7 @@ def submax(asked: Options) -> None:
 def tree(asked: Options) -> None:
     _check_numbers(asked, min_sets_leaf=(2, None))
     given = asked.given("effect", "horizon", "subgroups_of", "alpha", "max_leaves", "min_sets_leaf")
-    model = SubmaxTree(adjust=_adjust(asked), gamma=_gamma(asked), **given)
+    model = SubmaxTree(adjust=_adjust(asked), gamma=_gamma(asked), **given | asked.given("search"))
     tree_settings(model)
     analyse(model, asked)
 

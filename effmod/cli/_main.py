@@ -94,6 +94,11 @@ def discover(command: str, **given: Any) -> None:
 @options.covariates("Columns measured before treatment.", required=True)
 @options.results
 @options.sizes("sets in a leaf, by default the larger of 30 and the root of their number")
+@Heading.TREE.of(
+    options.choice(
+        "--search", "cuts", "all", help="By default cuts; all adds trends and an omnibus test."
+    )
+)
 @options.measure
 @click.pass_obj
 def tree(command: str, **given: Any) -> None:

@@ -57,6 +57,7 @@ class Options:
     max_leaves: int | None = None
     min_sets_leaf: int | None = None
     cross_fit: bool = False
+    search: str | None = None
     repeats: int | None = None
 
     effect: str | None = None

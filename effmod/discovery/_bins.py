@@ -1,14 +1,15 @@
-"""Covariates as small whole numbers, and the way back from bins to a readable split."""
+"""Covariates as small whole numbers, the ways to part them, and the way back to readable rules."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from effmod.data._covariates import Covariate, Factor, Table, column_names, read_column
 from effmod.data._types import Bools, Floats, Ints
-from effmod.discovery._rules import Column, Split
+from effmod.discovery._rules import Column, Region, Split, rule_text
 from effmod.discovery._tree import SubgroupTree
 
 # As in histogram boosting: finer thresholds cost time, and the data cannot tell them apart.
@@ -17,6 +18,8 @@ MAX_BINS = 256
 _MOST_LEVELS = 1_000
 # A level with fewer sets is pooled with the other rare ones, so an id column has one bin.
 FEWEST_SETS_LEVEL = 5
+# Cuts at the twentieths; finer ones add tests faster than they add power.
+_MOST_CUTS = 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,69 @@ class Binned:
             return Split(name, missing_left=False), not len(below)
         return Split(name, missing_left, short_threshold(float(below[-1]), float(above[0]))), False
 
+    @property
+    def n_known(self) -> int:
+        """The bins but for that of missing values."""
+        return self.n_bins - 1 if self.bounds is None else len(self.bounds[0])
+
+    def of(self, values: Covariate) -> "Binned":
+        """The same bins for other rows, parted where a split at the root would part them."""
+        if isinstance(values, Factor):
+            known = {level: k for k, level in enumerate(self.column.levels)}
+            bins = [*(known.get(level, len(known)) for level in values.levels), len(known) + 1]
+            return replace(self, codes=np.array(bins, np.int16)[values.codes])
+        missing = self.n_known if self.column.has_missing else int(np.median(self.codes))
+        codes = np.searchsorted([self._threshold(k) for k in range(self.n_known - 1)], values)
+        return replace(self, codes=np.where(np.isnan(values), missing, codes).astype(np.int16))
+
+    def _threshold(self, k: int) -> float:
+        """Between bin k and the next."""
+        assert self.bounds is not None
+        if not 0 <= k < self.n_known - 1:
+            return math.copysign(math.inf, k)
+        return short_threshold(float(self.bounds[1][k]), float(self.bounds[0][k + 1]))
+
+    def parts(self, count: int) -> dict[str, Bools]:
+        """Each part's rule and bins: the levels, or up to `count` ranges; then the missing."""
+        column, bins = self.column, np.arange(self.n_bins)
+        counts, parts = np.bincount(self.codes, minlength=self.n_bins), {}
+
+        def add(region: Region, chosen: Bools) -> None:
+            if counts @ chosen:
+                parts[rule_text({column.name: region}, {column.name: column})] = chosen
+
+        if self.bounds is None:
+            for k, level in enumerate(column.levels):
+                add(Region(levels=frozenset([level]), complement=False, missing=False), bins == k)
+            if counts[-2]:
+                parts[f"{column.name}: other levels"] = bins == len(bins) - 2
+        else:
+            before = counts[: self.n_known].cumsum()
+            ends = inner = np.flatnonzero((counts[: self.n_known] > 0) & (before < before[-1]))
+            if len(inner) >= count:
+                wanted = before[-1] * np.arange(1, count)[:, None] / count
+                ends = np.unique(inner[np.abs(before[inner] - wanted).argmin(axis=1)])
+            for low, high in pairwise([-1, *ends.tolist(), self.n_known - 1]):
+                region = Region(self._threshold(low), self._threshold(high), missing=False)
+                add(region, (low < bins) & (bins <= high))
+        add(Region(complement=False), bins >= self.n_known)
+        return parts
+
+    def chains(self, counts: Floats, fewest: int) -> list[Bools]:
+        """A number's cuts. Missing values go to either end, unless too few to be worth a search."""
+        rising = np.arange(self.n_bins)
+        both = self.column.has_missing and 2 * counts[-1] >= fewest
+        orders = [rising, np.roll(rising, 1)] if both else [rising]
+        return [ordered_cuts(order, counts, fewest, _MOST_CUTS) for order in orders]
+
+    def ranks(self, lefts: Bools, counts: Floats) -> Floats:
+        """Each bin's centred rank, tied between neighbouring cuts; 0 for the missing."""
+        known, ranks = counts[: self.n_known], np.zeros(self.n_bins)
+        segments = np.append(0, np.diff(lefts[:, : len(known)]).any(axis=0).cumsum())
+        shares = np.bincount(segments, known) / (known.sum() or 1.0)
+        ranks[: len(known)] = (shares.cumsum() - shares / 2 - 0.5)[segments]
+        return ranks
+
 
 class Step(NamedTuple):
     """One split of a growing tree. Step t makes the nodes 2t + 1 (left) and 2t + 2."""
@@ -61,6 +127,25 @@ class Step(NamedTuple):
     binned: Binned
     left: Bools
     counts: Floats
+
+
+def ordered_cuts(order: Ints, counts: Floats, fewest: int, most: int) -> Bools:
+    """The cuts of bins in this order that leave enough on both sides, thinned to quantiles."""
+    before = counts[order].cumsum()
+    total = before[-1]
+    ends = np.flatnonzero((counts[order] > 0) & (before >= fewest) & (before <= total - fewest))
+    if len(ends) > most:
+        wanted = total * np.arange(1, most + 1) / (most + 1)
+        ends = np.unique(ends[np.abs(before[ends] - wanted[:, None]).argmin(axis=1)])
+    return np.argsort(order) <= ends[:, None]
+
+
+def partitions(counts: Floats, fewest: int) -> Bools:
+    """Every way to part a factor's levels in two that leaves enough on both sides."""
+    levels = np.flatnonzero(counts)[1:]
+    lefts = np.zeros((2 ** len(levels) - 1, len(counts)), dtype=bool)
+    lefts[:, levels] = np.arange(1, len(lefts) + 1)[:, None] >> np.arange(len(levels)) & 1
+    return lefts[np.minimum(lefts @ counts, ~lefts @ counts) >= fewest]
 
 
 def bin_columns(table: Table, min_sets_leaf: int) -> tuple[list[Binned], dict[str, Covariate]]:

@@ -1,4 +1,4 @@
-"""The deviates of a covariate's cuts, from the scores of people."""
+"""The deviates of a covariate's cuts and trend, from the scores of people."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,10 +14,10 @@ from effmod.inference._statistic import unskewed
 from effmod.inference.normal._overlapping import Singles
 from effmod.inference.normal._sign_flips import MOST_FLIPPED, N_BUNDLES
 
-#: From each person's bin times the number of arms, plus 1 if treated, and the bins on the left of
-#: each cut, to each cut's deviate, the share of the slopes on its left, and its totals by the unit
-#: that is flipped.
-CutTester: TypeAlias = Callable[[Ints, Bools], tuple[Floats, Floats, Singles]]
+#: From each person's bin times the number of arms, plus 1 if treated, and each candidate's value in
+#: each bin, to its signed deviate, its mean, and its totals by the unit that is flipped. A cut is 1
+#: on its left, so its mean is the share of the slopes there. A trend is centred near 0.
+CutTester: TypeAlias = Callable[[Ints, Floats], tuple[Floats, Floats, Singles]]
 # Each arm on each side needs this many clusters, or the side's own interval is all but endless.
 _FEWEST_CLUSTERS = 3
 
@@ -27,9 +27,9 @@ def cut_tester(
 ) -> tuple[CutTester, bool]:
     """The test of cuts among the people at one node, and whether it flips bundles of units.
 
-    For a cut g, let ḡ be the share of an arm's slopes that lies on the left. The statistic is
-    Σ u (g - ḡ) / (ḡ (1 - ḡ)), with each person's own arm's ḡ. That is the treated's gap between the
-    sides less the controls', so a baseline that errs alike in both arms cancels, balanced or not.
+    For a candidate g, let ḡ and v be its mean and variance in an arm, weighted by the slopes. The
+    statistic is Σ u (g - ḡ) / v, with each person's own arm's. That is the treated's regression on
+    g less the controls', so a baseline that errs alike in both arms cancels, balanced or not.
     Its variance is the sum of squares of its totals by set, or by cluster if that is larger.
     Where no one is `treated`, the scores are those of whole sets, and there is one arm.
     """
@@ -53,20 +53,22 @@ def cut_tester(
         rest = 1 - leverages(units, n_units, treated, slopes)[1]
         stretches = 1 / np.sqrt(rest.clip(min=0.01)).T
 
-    def tested(codes: Ints, lefts: Bools) -> tuple[Floats, Floats, Singles]:
-        columns, left = _segments(codes, lefts, n_arms)
-        width = left.shape[1]
+    def tested(codes: Ints, candidates: Floats) -> tuple[Floats, Floats, Singles]:
+        columns, g = _segments(codes, candidates, n_arms)
+        width = g.shape[1]
         by_unit = np.bincount(units * width + columns, u, n_units * width).reshape(n_units, -1)
         sums, squares, *cubes = (np.bincount(columns, term, width).astype(float) for term in terms)
-        shares = by_arm(left * sums) / np.maximum(by_arm(sums), 1e-300)
-        usable: Any = ((shares > 1e-9) & (shares < 1 - 1e-9)).all(axis=1)
+        shares = sums / np.maximum(by_arm(sums), 1e-300)
+        centred = g - by_arm(g * shares)
+        spreads = by_arm(centred * centred * shares)
+        usable: Any = (spreads > 1e-9).all(axis=1)
         if clusters is not None and not bundled:
-            usable &= _fewest_clusters(by_unit != 0, left, n_arms) >= _FEWEST_CLUSTERS
-        shares[~usable] = 0.5
-        weights = np.where(left, 1 / shares, -1 / (1 - shares)) * usable[:, None]
+            usable &= _fewest_clusters(by_unit != 0, g > 0, n_arms) >= _FEWEST_CLUSTERS
+        spreads[~usable] = 1.0
+        weights = centred / spreads * usable[:, None]
         own, excess = by_set(columns, weights, squares), weights @ by_unit.sum(axis=0)
         # A side whose people happen to vary little is held to its arm's pooled spread.
-        pooled = (squares / (shares * (1 - shares))).sum(axis=1)
+        pooled = (squares / spreads).sum(axis=1)
         variance = np.maximum(own + np.maximum(pooled - weights**2 @ squares, 0.0), 0.0)
         third = weights**3 @ cubes[0] if cubes else 0.0
         if clusters is None:
@@ -76,27 +78,27 @@ def cut_tester(
             own = np.einsum("ij,ij->j", totals := by_unit @ weights.T, totals)
             variance = np.maximum(variance, own)
             if bundled:
-                totals = totals.reshape(N_BUNDLES, -1, len(lefts)).sum(axis=1)
+                totals = totals.reshape(N_BUNDLES, -1, len(g)).sum(axis=1)
             else:
                 third = (totals**3).sum(axis=0)
         scale = np.divide(1, np.sqrt(variance), out=np.zeros(len(own)), where=variance > 0)
         lengths = np.sqrt((totals**2).sum(axis=0))
         totals *= np.sqrt(own.clip(min=0.0)) * scale / np.where(lengths > 0, lengths, 1.0)
-        before = left @ sums / (sums.sum() or 1.0)
-        return unskewed(scale * excess, scale**3 * third), before, totals.astype(np.float32)
+        deviates = np.sign(excess) * unskewed(scale * excess, scale**3 * third)
+        return deviates, g @ sums / (sums.sum() or 1.0), totals.astype(np.float32)
 
     return tested, bundled
 
 
-def _segments(codes: Ints, lefts: Bools, n_arms: int) -> tuple[Ints, Bools]:
-    """Bins that no cut parts are one segment, which has a column for each arm.
+def _segments(codes: Ints, candidates: Floats, n_arms: int) -> tuple[Ints, Floats]:
+    """Bins that no candidate tells apart are one segment, which has a column for each arm.
 
-    It returns each person's column, and the columns on the left of each cut.
+    It returns each person's column, and the candidates' values in the columns.
     """
-    patterns = np.packbits(lefts, axis=0).T.copy().view(f"V{-(-len(lefts) // 8)}").ravel()
-    _, first, segment = np.unique(patterns, return_index=True, return_inverse=True)
+    patterns = np.ascontiguousarray(candidates.T, np.float32).view(f"V{4 * len(candidates)}")
+    _, first, segment = np.unique(patterns.ravel(), return_index=True, return_inverse=True)
     columns = segment.reshape(-1, 1) + len(first) * np.arange(n_arms)
-    return columns.take(codes), np.tile(lefts[:, first], n_arms)
+    return columns.take(codes), np.tile(1.0 * candidates[:, first], n_arms)
 
 
 def _by_arm(n_arms: int, values: Floats) -> Floats:

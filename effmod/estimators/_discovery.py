@@ -22,7 +22,7 @@ from effmod.discovery._split import HonestSplit
 from effmod.discovery._tree import changed, rules_of, split_comparisons
 from effmod.estimators._base import TreeModel, as_code, rule_notes, tree_inputs
 from effmod.estimators._parts import split_sets
-from effmod.estimators._rematch import SUGGESTIVE, failure_note, rechecker
+from effmod.estimators._rematch import SUGGESTIVE, between, failure_note, rechecker
 from effmod.estimators._sample import Sample
 from effmod.estimators._steps import Proposal, discover, locate, raised_nodes
 from effmod.estimators._submax import SubmaxTest, chooser_of, fit_on_sets, settings_of
@@ -247,7 +247,7 @@ def _rechecked(
         found = recheck(first + 1, second + 1, partial(Contrast, *sides, analysis.axis.centre))
         if share * found > alpha:
             names = analysis.subgroups.names
-            notes.append(failure_note(names[first], names[second], found))
+            notes.append(failure_note(between(names[first], names[second]), found))
         return share * found
 
     rechecks = {k: pvalue(*splits.comparisons[k][1:]) for k in splits.passing(1.0)}

@@ -5,20 +5,23 @@ there passes for modification. The new match is blind to the outcomes. It is onl
 requirement, so it cannot raise the level, and the estimates stay on the given sets.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 from sklearn import config_context
 
 from effmod.baseline._balance import imbalance_of_people
 from effmod.baseline._features import feature_matrix
-from effmod.data._covariates import Table
+from effmod.data._covariates import Table, column_names, read_column
 from effmod.data._errors import Note
-from effmod.data._sets import matched_sets
-from effmod.data._types import Bools, Floats, Ints
+from effmod.data._sets import MatchedSets, matched_sets
+from effmod.data._types import Bools, Floats
+from effmod.discovery._bins import Binned
+from effmod.discovery._search import Candidate, Candidates
 from effmod.discovery._tree import SubgroupTree, members_of, route
 from effmod.estimators._sample import Sample
 from effmod.inference._estimates import Contrast, SubgroupEstimate
@@ -38,74 +41,121 @@ def rechecker(
     `inputs` are the cohort's columns for the tree. The p-value is 0 where both sides are balanced,
     and 1 where the contrast changes its sign. If one node holds the other, its rest is compared.
     """
-    cohort, sets, measure = sample.cohort, sample.sets, sample.measure
-    assert cohort is not None
-    assert sets.rows is not None
-    rows, pool = sets.rows, np.concatenate([sets.rows, cohort.unmatched])
-    outcomes = cohort.outcomes if sample.by_row is None or measure.censored else sample.by_row[0]
-    members = members_of(tree, route(tree, *inputs))
-
-    def in_node(node: int) -> Bools:
-        return members[:, node - 1]
-
-    @cache
-    def features() -> list[tuple[str, Floats]]:
-        return [(one.name, one.of(rows)) for one in cohort.features]
-
-    @cache
-    def side(node: int, without: int | None) -> Bools:
-        return in_node(node) if without is None else in_node(node) & ~in_node(without)
-
-    @cache
-    def unbalanced(node: int, without: int | None) -> bool:
-        own, chance = np.flatnonzero(side(node, without)[rows]), _CHANCE / max(len(features()), 1)
-        return any(imbalance_of_people(features(), sets, [own], chance))
-
-    @cache
-    def matched(node: int, without: int | None) -> tuple[Ints, Floats]:
-        own = pool[side(node, without)[pool]]
-        own = own[np.lexsort([outcomes[own], cohort.treated[own], cohort.content[own]])]
-        if len(np.unique(cohort.treated[own])) < 2:
-            return own, np.full(len(own), np.nan)
-        matcher = OptimalMatcher(n_controls="full", distance="propensity")
-        X, weights = feature_matrix(cohort.features, own), cohort.design.get("sampling_weight")
-        with config_context(transform_output="default"):
-            given = None if weights is None else weights[own]
-            return own, matcher.fit_predict(X, cohort.treated[own], sampling_weight=given)
+    members, measure = members_of(tree, route(tree, *inputs)), sample.measure
+    unbalanced, within = _matcher(sample)
 
     def recheck(first: int, second: int, contrast: Callable[[], Contrast]) -> float:
-        sides = [
-            (node, other if (in_node(other) <= in_node(node)).all() else None)
-            for node, other in ((first, second), (second, first))
-        ]
-        if not any(unbalanced(*one) for one in sides):
+        one, other = members[:, first - 1], members[:, second - 1]
+        sides = [a & ~b if (b <= a).all() else a for a, b in ((one, other), (other, one))]
+        if not unbalanced(sides):
             return 0.0
-        labels = np.full(len(outcomes), np.nan)
-        for k, one in enumerate(sides):
-            own, found = matched(*one)
-            if np.isnan(found).all():
-                return 1.0
-            labels[own] = 2 * found + k
-        new = matched_sets(None, outcomes, 1 * cohort.treated, labels, event=cohort.events)
-        by_member = {name: values[new.rows] for name, values in cohort.design.items()}
-        if "cluster" in by_member:
-            by_member["cluster"] = pd.factorize(by_member["cluster"])[0]
-        new = replace(new, **by_member)  # type: ignore[arg-type]
-        new = measure.prepare(sample.with_expected(new))
-        low, high = (
-            SubgroupEstimate(measure, new, np.flatnonzero(side(*one)[new.rows])) for one in sides
-        )
+        if (new := within(sides)) is None:
+            return 1.0
+        low, high = (SubgroupEstimate(measure, new, np.flatnonzero(s[new.rows])) for s in sides)
         again = Contrast(low, high, SubgroupEstimate(measure, new).statistic.axis.centre)
         return again.pvalue(1.0) if again.estimate * contrast().estimate > 0 else 1.0
 
     return recheck
 
 
-def failure_note(first: str, second: str, pvalue: float) -> Note:
-    how = "did not keep its sign" if pvalue == 1 else f"had p = {pvalue:.2g}"
+def recheck_direction(sample: Sample, root: Candidates, one: Candidate) -> float:
+    """The p-value of a trend or of the omnibus test, after a new match within its thirds."""
+    columns = columns_of_cohort(sample, [root.columns[name] for name, _ in one.terms])
+    terms = (values[binned.codes] for binned, (_, values) in zip(columns, one.terms, strict=True))
+    g = sum(terms, np.zeros(len(sample.table))).round(9)
+    ends = np.quantile(g[sample.sets.rows], [1 / 3, 2 / 3], method="lower")
+    # Ties can put both ends at the top; what lies below is then the other part.
+    thirds = np.searchsorted(ends, g, "left" if ends[0] < g[sample.sets.rows].max() else "right")
+    parts = [thirds == third for third in np.unique(thirds[sample.sets.rows])]
+    unbalanced, within = _matcher(sample)
+    if not unbalanced(parts):
+        return 0.0
+    if (new := within(parts)) is None:
+        return 1.0
+    columns = [replace(binned, codes=binned.codes[new.rows]) for binned in columns]
+    again = Candidates(
+        columns, np.arange(len(new.values)), new, root.measure, root.fewest, trends=True
+    )
+    found = again.best(1.0, one.kind)
+    if found is None or again.direction(found) @ g[new.rows] <= 0:
+        return 1.0
+    return 2 * float(ndtr(-found.deviate))
+
+
+def columns_of_cohort(sample: Sample, columns: Sequence[Binned]) -> list[Binned]:
+    """The same bins, for every row of the cohort."""
+    table, names = sample.table, column_names(sample.table)
+    return [
+        binned.of(read_column(table, names.index(name := binned.column.name), name))
+        for binned in columns
+    ]
+
+
+def _matcher(
+    sample: Sample,
+) -> tuple[Callable[[list[Bools]], bool], Callable[[list[Bools]], MatchedSets | None]]:
+    """For disjoint parts of the cohort: whether one is out of balance, and new sets within each."""
+    cohort, sets = sample.cohort, sample.sets
+    assert cohort is not None
+    assert sets.rows is not None
+    rows, pool = sets.rows, np.concatenate([sets.rows, cohort.unmatched])
+    outcomes = _outcomes(sample)
+
+    @cache
+    def features() -> list[tuple[str, Floats]]:
+        return [(one.name, one.of(rows)) for one in cohort.features]
+
+    def unbalanced(parts: list[Bools]) -> bool:
+        groups, chance = [np.flatnonzero(p[rows]) for p in parts], _CHANCE / max(len(features()), 1)
+        return any(imbalance_of_people(features(), sets, groups, chance))
+
+    def within(parts: list[Bools]) -> MatchedSets | None:
+        labels, weights = np.full(len(outcomes), np.nan), cohort.design.get("sampling_weight")
+        for k, part in enumerate(parts):
+            own = pool[part[pool]]
+            own = own[np.lexsort([outcomes[own], cohort.treated[own], cohort.content[own]])]
+            if len(np.unique(cohort.treated[own])) < 2:
+                return None
+            matcher = OptimalMatcher(n_controls="full", distance="propensity")
+            with config_context(transform_output="default"):
+                found = matcher.fit_predict(
+                    feature_matrix(cohort.features, own),
+                    cohort.treated[own],
+                    sampling_weight=None if weights is None else weights[own],
+                )
+            labels[own] = len(parts) * found + k
+        return sample.measure.prepare(sets_of(sample, labels))
+
+    return unbalanced, within
+
+
+def _outcomes(sample: Sample) -> Floats:
+    assert sample.cohort is not None
+    if sample.by_row is None or sample.measure.censored:
+        return sample.cohort.outcomes
+    return sample.by_row[0]
+
+
+def sets_of(sample: Sample, labels: Floats) -> MatchedSets:
+    """Other sets of the cohort's people, with the baseline that each of them already has."""
+    cohort = sample.cohort
+    assert cohort is not None
+    new = matched_sets(None, _outcomes(sample), 1 * cohort.treated, labels, event=cohort.events)
+    by_member = {name: values[new.rows] for name, values in cohort.design.items()}
+    if "cluster" in by_member:
+        by_member["cluster"] = pd.factorize(by_member["cluster"])[0]
+    return sample.with_expected(replace(new, **by_member))  # type: ignore[arg-type]
+
+
+def failure_note(what: str, pvalue: float) -> Note:
+    """`what` passed its test, as in 'The trend with age'."""
+    how = "it did not keep its sign" if pvalue == 1 else f"it had p = {pvalue:.2g}"
     text = (
-        f'The difference between "{second}" and "{first}" passed its test, but a side was out of '
-        f"balance, and after a new match within each side it {how}. It is not counted as found. "
-        "To settle it, match exactly on these subgroups and search again."
+        f"{what} passed its test, but the people compared were out of balance, and after a new "
+        f"match within each group {how}. It is not counted as found."
     )
     return Note(text, "rematched")
+
+
+def between(first: str, second: str) -> str:
+    return f'The difference between "{second}" and "{first}"'

@@ -6,13 +6,14 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.utils.validation import validate_data
 
 from effmod.data._arguments import check_whole, described
 from effmod.data._covariates import as_table, column_names
-from effmod.data._errors import InputError, Note
+from effmod.data._errors import InputError, Note, check_choice
 from effmod.discovery._bins import Step, bin_columns, build_tree
-from effmod.discovery._search import Candidates, Cut, SearchedSplitTest, grow_tested
+from effmod.discovery._search import Candidate, Candidates, SearchedSplitTest, grow_tested
 from effmod.discovery._tree import (
     SubgroupTree,
     changed,
@@ -24,7 +25,13 @@ from effmod.discovery._tree import (
 )
 from effmod.discovery._tree_json import MAX_LEAVES
 from effmod.estimators._base import TreeModel, as_code, rule_notes
-from effmod.estimators._rematch import SUGGESTIVE, failure_note, rechecker
+from effmod.estimators._rematch import (
+    SUGGESTIVE,
+    between,
+    failure_note,
+    recheck_direction,
+    rechecker,
+)
 from effmod.estimators._sample import Sample
 from effmod.inference._analysis import Analysis
 from effmod.inference._claims import SubgroupEffectTest
@@ -49,8 +56,8 @@ class SubmaxTree(TreeModel):
     p-value is at most ``alpha * n / N``, so the chance of any split where the effect is constant is
     at most `alpha`. This is effmod's own method, checked by simulation.
 
-    The same sets choose the splits and estimate their sizes. A split's interval allows for the
-    search; a subgroup's does not, and one that was only just found tends to be overstated.
+    The same sets choose the splits and estimate their sizes. The intervals allow for that, but the
+    estimates of a split that was only just found tend to be overstated.
 
     Parameters
     ----------
@@ -60,6 +67,9 @@ class SubmaxTree(TreeModel):
         As for `SubmaxTest`.
     adjust : "auto", regressor or None, default="auto"
         As for `SubgroupDiscovery`.
+    search : {"cuts", "all"}, default="cuts"
+        "all" also tests at the root, under the same level, each covariate's trend in ranks and the
+        trends' sum of squares. The effect can then be shown to differ though no split is made.
     gamma : float, default=1.0
         Γ: every split must withstand this much hidden bias.
     alpha : float, default=0.05
@@ -74,6 +84,8 @@ class SubmaxTree(TreeModel):
     tree_ : SubgroupTree
     pvalue_, reject_
         The root's test: whether the effect differs at all.
+    passed_ : tuple of str
+        Which of "cut", "trend" and "omnibus" passed at the root.
     effect_, n_sets_, notes_
         As for `SubgroupDiscovery`.
 
@@ -99,6 +111,7 @@ class SubmaxTree(TreeModel):
         horizon: float | None = None,
         subgroups_of: str = "auto",
         adjust: Any = "auto",
+        search: str = "cuts",
         gamma: float = 1.0,
         alpha: float = 0.05,
         min_sets_leaf: int | None = None,
@@ -108,6 +121,7 @@ class SubmaxTree(TreeModel):
         self.horizon = horizon
         self.subgroups_of = subgroups_of
         self.adjust = adjust
+        self.search = search
         self.gamma = gamma
         self.alpha = alpha
         self.min_sets_leaf = min_sets_leaf
@@ -140,27 +154,66 @@ class SubmaxTree(TreeModel):
                 "sets with SubmaxTest."
             )
         limits = {"min_sets_leaf": fewest, "max_leaves": int(self.max_leaves)}
-        fit = _grown(sample.in_fixed_order(), settings, grown_on, **limits)
+        fit = _grown(sample.in_fixed_order(), settings, grown_on, self.search == "all", **limits)
         assert fit.tree is not None
-        self.tree_ = changed(fit.tree)
+        self.tree_, self.passed_ = changed(fit.tree), tuple(fit.passed)
         given = self.get_params(deep=False) | limits | {"effect": fit.measure.effect}
         code = as_code("SubmaxTree", {name: described(value) for name, value in given.items()})
         origin = TreeOrigin("SubmaxTree", limits, None, None, 1, None)
-        self._keep(Result((replace(fit, origin=origin),), n_sets, fit.notes, code))
+        fit = replace(fit, origin=origin, covariates=tuple(column_names(table)))
+        self._keep(Result((fit,), n_sets, fit.notes, code))
         self._notice(sample.as_cohort(table), sample.sets)
         return self
 
+    def modifier_table(self) -> pd.DataFrame:
+        """What the search at the root says of each covariate, at the fit's Γ.
+
+        Returns
+        -------
+        DataFrame
+            A row per covariate, the clearest first, with the columns:
+
+            - `pvalue`: that the effect does not vary with it, allowing for its own cuts and, under
+              ``search="all"``, its trend. A factor with over five levels is judged by the
+              chi-square between them.
+            - `adjusted_pvalue`: the same, allowing for the whole search.
+            - `rival`: it goes with the first split, or failing that the trend that passed, so
+              closely that the data cannot tell which of the two modifies the effect.
+            - `estimate`, `ci_low`, `ci_high`: the effect in `second` less that in `first`, or for a
+              ratio over it. These are a number's halves, or a factor's extreme levels. The
+              intervals cover together.
+
+            A covariate with no cut that leaves two leaves has p-values of 1, and no contrast.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd
+        >>> rng = np.random.default_rng(0)
+        >>> X = pd.DataFrame({"age": rng.normal(size=900), "height": rng.normal(size=900)})
+        >>> model = SubmaxTree(search="all").fit(X, rng.normal(0.3 * X["age"]))
+        >>> (model.modifier_table()["adjusted_pvalue"] < 0.05).to_dict()
+        {'age': True, 'height': False}
+        """
+        return self._fit_at()[0].modifiers.drop(columns="reach")
+
 
 def _grown(
-    sample: Sample, settings: Settings, grown_on: tuple[str], min_sets_leaf: int, max_leaves: int
+    sample: Sample,
+    settings: Settings,
+    grown_on: tuple[str],
+    trends: bool,
+    min_sets_leaf: int,
+    max_leaves: int,
 ) -> Fit:
     measure, gamma, alpha = sample.measure, float(settings.gamma), float(settings.alpha)
     sets = measure.prepare(sample.sets)
     columns, values = bin_columns(covariates := sample.covariates, min_sets_leaf)
-    root = Candidates(columns, np.arange(len(covariates)), sets, measure, min_sets_leaf)
+    root = Candidates(
+        columns, np.arange(len(covariates)), sets, measure, min_sets_leaf, trends=trends
+    )
 
     def tested(
-        made: dict[int, tuple[Step, Cut]],
+        made: dict[int, tuple[Step, Candidate]],
     ) -> tuple[SubgroupTree, SearchedSplitTest, list[int]]:
         tree, order = build_tree({t: step for t, (step, _) in made.items()}, grown_on)
         tree.of_people = measure.of_people
@@ -172,7 +225,7 @@ def _grown(
     def fitted(tree: SubgroupTree, splits: SearchedSplitTest) -> Fit:
         claims = SubgroupEffectTest(splits.analysis, splits.critical_value_above)
         fit = sample.fit(splits, claims, rule_notes(tree, "the data"))
-        return replace(fit, tree=tree, root=root, recheck=rechecks.get(0, 0.0))
+        return replace(fit, tree=tree, root=root)
 
     made = dict(enumerate(grow_tested(root, gamma, alpha, max_leaves)))
     best = None if made else root.best(gamma)
@@ -188,8 +241,11 @@ def _grown(
         rechecks, failures = _rechecked(sample, *tested(tried), alpha)
         notes += failures
         made = {t: one for t, one in made.items() if rechecks.get(t, 1.0) <= alpha}
+        root.rechecks["cut"] = rechecks[0]
+    if trends and measure.of_people:
+        notes += _recheck_directions(sample, root, alpha)
 
-    def with_rechecks(made: dict[int, tuple[Step, Cut]]) -> Fit:
+    def with_rechecks(made: dict[int, tuple[Step, Candidate]]) -> Fit:
         tree, splits, order = tested(made)
         return fitted(
             tree, replace(splits, rechecks=dict(enumerate(rechecks.get(t, 0.0) for t in order)))
@@ -220,12 +276,32 @@ def _rechecked(
             if pvalue <= alpha:
                 reached |= {first + 1, second + 1}
             elif splits.cuts[k].passes(alpha):
-                notes.append(failure_note(rules[first + 1], rules[second + 1], pvalue))
+                notes.append(failure_note(between(rules[first + 1], rules[second + 1]), pvalue))
     return rechecks, notes
+
+
+def _recheck_directions(sample: Sample, root: Candidates, alpha: float) -> list[Note]:
+    """Hold the trend and the omnibus test to a new match, unless an earlier check settles them."""
+    notes, cut = [], root.best(1.0)
+    for kind in ("trend", "omnibus"):
+        if (one := root.best(1.0, kind)) is None or not one.passes(max(alpha, SUGGESTIVE)):
+            continue
+        least = min(root.rechecks.values(), default=1.0)
+        if kind == "trend" and cut and cut.name == one.name and "cut" in root.rechecks:
+            root.rechecks[kind] = root.rechecks["cut"]
+        elif kind == "omnibus" and least <= alpha:
+            root.rechecks[kind] = least
+        else:
+            root.rechecks[kind] = pvalue = recheck_direction(sample, root, one)
+            if pvalue > alpha and one.passes(alpha):
+                what = f"The trend with {one.name}" if kind == "trend" else "The omnibus statistic"
+                notes.append(failure_note(what, pvalue))
+    return notes
 
 
 def tree_settings(model: SubmaxTree) -> tuple[Settings, Chooser]:
     """The tree's arguments, checked."""
+    check_choice("search", model.search, ("cuts", "all"))
     check_whole("max_leaves", model.max_leaves, 2, MAX_LEAVES)
     if model.min_sets_leaf is not None:
         check_whole("min_sets_leaf", model.min_sets_leaf, 2)

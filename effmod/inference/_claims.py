@@ -81,15 +81,18 @@ class SplitTest:
     def passing(self, gamma: float) -> list[int]:
         """The contrasts that pass at this Γ."""
         passed: list[int] = []
-        while more := [
+        while more := self._next_step(gamma, passed):
+            passed += more
+        return sorted(passed)
+
+    def _next_step(self, gamma: float, passed: list[int]) -> list[int]:
+        return [
             k
             for k in np.flatnonzero(self.sizes).tolist()
             if k not in passed
             and self.survives(k)
             and self.contrast(k).margin(gamma, self.critical_value(k, passed)) > 0
-        ]:
-            passed += more
-        return sorted(passed)
+        ]
 
     def passes(self, k: int, gamma: float) -> bool:
         """Whether one split is among those passing. A clear one needs no look at the others."""
@@ -129,12 +132,36 @@ class SplitTest:
             values[best] = most = min(most, found[best])
         return values
 
-    def estimates(self, gamma: float, wanted: list[int]) -> pd.DataFrame:
+    def limit_deviates(self, row: int) -> tuple[float, float]:
+        """The z of a subgroup's lower and of its upper confidence limit."""
+        return two_sided(self.alpha), two_sided(self.alpha)
+
+    def confirming_value(self, k: int, gamma: float) -> float:
+        """The z that a contrast had to pass, at the first step down at which it did."""
+        passed: list[int] = []
+        while more := self._next_step(gamma, passed):
+            if k in more:
+                break
+            passed += more
+        return self.critical_value(k, passed)
+
+    def interval(self, k: int, gamma: float, *, confirmed: bool = False) -> tuple[float, float]:
+        """Where a `confirmed` contrast's would reach no difference, that end is its test's."""
+        contrast = self.contrast(k)
+        low, high = contrast.interval(gamma, z := self.critical_value(k))
+        if not confirmed or contrast.margin(gamma, z) > 0:
+            return low, high
+        near = contrast.interval(gamma, self.confirming_value(k, gamma))
+        return (near[0], high) if contrast.estimate > 0 else (low, near[1])
+
+    def estimates(
+        self, gamma: float, wanted: list[int], confirmed: Sequence[int] = ()
+    ) -> pd.DataFrame:
         """Some splits' sides, estimates and intervals."""
         analysis, rows = self.analysis, []
         for k in wanted:
             (covariate, *sides), contrast = self.comparisons[k], self.contrast(k)
-            taus = np.array([contrast.estimate, *contrast.interval(gamma, self.critical_value(k))])
+            taus = np.array([contrast.estimate, *self.interval(k, gamma, confirmed=k in confirmed)])
             names = (analysis.subgroups.names[row] for row in sides)
             rows.append((covariate, *names, *analysis.measure.reported(taus)))
         columns = ["covariate", "first", "second", *CONTRAST_COLUMNS[:3]]
@@ -154,7 +181,7 @@ class SplitTest:
             passes, pvalues.clip(max=self.alpha), pvalues.clip(min=np.nextafter(self.alpha, 1))
         )
         values = self.sensitivity_values[wanted] if reject and wanted else np.nan
-        return self.estimates(gamma, wanted).assign(
+        return self.estimates(gamma, wanted, passed if reject else ()).assign(
             pvalue=pvalues, sensitivity_value=values, confirmed=passes & reject
         )
 

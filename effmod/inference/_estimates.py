@@ -110,10 +110,13 @@ class SubgroupEstimate:
             found.append(-np.inf if contrary or not moments.variance[side, 0] else deviate)
         return found
 
-    def summary(self, gamma: float, alpha: float) -> dict[str, float]:
-        """The figures of EFFECT_COLUMNS, and of RATE_COLUMNS where the outcomes are 0 and 1."""
+    def summary(self, gamma: float, deviates: tuple[float, float]) -> dict[str, float]:
+        """The figures of EFFECT_COLUMNS, and of RATE_COLUMNS where the outcomes are 0 and 1.
+
+        `deviates` are the z of the lower limit and of the upper.
+        """
         sides, sets, measure = (GREATER, LESS), self.sets, self.measure
-        interval = sorted(self.limit(gamma, side, two_sided(alpha), exact=True) for side in sides)
+        interval = sorted(self.limit(gamma, side, deviates[side], exact=True) for side in sides)
         taus = np.array([self.point, *(self.estimate(gamma, side) for side in sides), *interval])
         figures = dict(zip(EFFECT_COLUMNS, (self.n_sets, *measure.reported(taus)), strict=True))
         if measure.rate_weights is not None and self.n_sets:

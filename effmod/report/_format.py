@@ -100,9 +100,17 @@ def printable(text: object) -> str:
     )
 
 
-def joined(items: Sequence[str]) -> str:
+def upward(value: float, none: float = 0.0) -> str:
+    """A bound, rounded up to two digits of its distance from `none`."""
+    if not none < value < math.inf:
+        return number(value, 0)
+    decimals = 1 - math.floor(math.log10(value - none))
+    return number(math.ceil(value * 10.0**decimals - 1e-9) / 10.0**decimals, decimals)
+
+
+def joined(items: Sequence[str], word: str = "and") -> str:
     """As in 'a, b and c'."""
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 class Scale:

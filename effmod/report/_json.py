@@ -52,6 +52,8 @@ def as_json(result: Result, context: Context) -> str:
         "notes": words.analysis_notes(result, context),
         "effect": deciding.measure.effect,
         "splits": [record for fit in result.reported for record in _splits(fit)],
+        "passed": list(fit.passed) if fit.root else None,
+        "modifiers": _records(fit.modifiers.drop(columns="reach")) if fit.root else None,
         "adjustment": fit.adjustment,
         "overall_unadjusted": deciding.unadjusted if single else None,
         "warnings": [

@@ -82,7 +82,8 @@ def _design(result: Result) -> Iterator[str]:
         return
     if result.method == "tree":
         combining = "combining the covariates by Šidák's bound"
-        if result.deciding.measure.scores_people:
+        trends = bool(result.deciding.root and result.deciding.root.trends)
+        if result.deciding.measure.scores_people or trends:
             units = "sets" if result.deciding.analysis.given.cluster is None else "clusters"
             combining = f"with its null distribution from sign flips of whole {units}"
         yield (
@@ -94,6 +95,11 @@ def _design(result: Result) -> Iterator[str]:
             f"was tested as a submax statistic [@submax], {combining}. "
             "A node was split if its p-value was at most the level times its share of the sets."
         )
+        if trends:
+            yield (
+                "At the root, each covariate's trend in ranks and the trends' sum of squares "
+                "[@global] shared the level with the cuts, by their least p-value [@min_p]."
+            )
         return
     if result.halves:
         yield (
@@ -256,8 +262,8 @@ def _claims(result: Result) -> Iterator[str]:
         overall = "the overall test and that of its half" if result.halves else "the overall test"
         if result.method == "tree":
             yield (
-                "A split's interval, and its bound under hidden bias, used the critical value of "
-                "its search."
+                "A split's interval, its bound under hidden bias, and its share of a subgroup's "
+                "interval used the critical value of its search."
             )
         else:
             yield (

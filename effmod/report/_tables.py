@@ -96,13 +96,6 @@ def _splits(fit: Fit) -> PrintedTable:
             "Nothing is confirmed unless the overall test rejects; a small p is then a lead for "
             "another study."
         )
-    if (
-        table["confirmed"] & (table["ci_low"] <= scale.none) & (scale.none <= table["ci_high"])
-    ).any():
-        notes.append(
-            f"A confirmed {noun}'s interval can just hold {scale.none:g}, as intervals ask "
-            "more than the test does."
-        )
     return PrintedTable("splits", _of_half(fit, "Where the effect differs"), columns, notes=notes)
 
 
@@ -131,6 +124,7 @@ def _subgroups(fit: Fit, *, explained: bool) -> PrintedTable:
     notes = words.folded(fit)
     if explained:
         about = f"Effects are {fit.measure.about}. Each interval is for its own subgroup"
+        about += ", allowing for the search" * bool(fit.root and len(rows) > 1)
         about += "; the verdicts allow for all the subgroups." if len(rows) > 1 else "."
         if gamma > 1:
             about += f" Intervals allow for Γ = {fmt.exact(gamma)}; estimates assume no bias."
@@ -157,8 +151,7 @@ def _subgroups(fit: Fit, *, explained: bool) -> PrintedTable:
 
 def _scales(fit: Fit) -> PrintedTable:
     """A 0/1 outcome on the additive and the multiplicative scale, as Knol and VanderWeele ask."""
-    rows, other, gamma = fit.rows, fit.other_scale, fit.gamma
-    assert other is not None
+    rows, other, gamma = fit.rows, fit.other_scales[0], fit.gamma
     splits, blanks = fit.shown_splits.index.tolist(), [""] * len(fit.shown_splits)
     columns = {"Subgroup": [*map(fmt.printable, rows["label"]), *_split_labels(fit)]}
     for arm in ("treated", "control"):
@@ -166,7 +159,7 @@ def _scales(fit: Fit) -> PrintedTable:
         columns[arm.capitalize()] = [*(fmt.number(rate, 3) for rate in rates), *blanks]
     for one in sorted((fit, other), key=lambda one: one.measure.is_ratio):
         effects = [one.effect(node) for node in rows.index]
-        contrasts = one.splits.estimates(gamma, splits)
+        contrasts = one.splits.estimates(gamma, splits, one.passing if fit.reject else ())
         scale = Scale(one)
         columns[one.measure.heading] = [
             *(
@@ -203,7 +196,7 @@ def _scan(result: Result) -> PrintedTable:
     if any(map(result.at_floor, scan["pvalue"])):
         notes.append(f"The bound cannot fall below ci_alpha, {fmt.exact(result.floor)}.")
     if (scan["statistic"] >= scan["critical_value"]).ne(scan["reject"]).any() and any(
-        fit.recheck for fit in result.fits
+        fit.test.recheck for fit in result.fits
     ):
         notes.append("The bound also reflects the check by a new match within the subgroups.")
     if result.halves:

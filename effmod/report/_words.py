@@ -1,7 +1,7 @@
 """The result in sentences: the finding, the facts of the analysis, and its notes."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -18,6 +18,10 @@ from effmod.result._result import Result
 
 # More findings than this are left to the table.
 _MAX_NAMED = 4
+# The rivals, or the leading covariates, that are named.
+_LEADING = 3
+# A rare level's wide interval is not left to speak for all, if it is this much wider than most.
+_MUCH_WIDER = 1.3
 
 
 def finding(result: Result, context: Context) -> list[str]:
@@ -108,9 +112,10 @@ def _where(result: Result) -> list[str]:
     lead = max(result.reported, key=lambda fit: len(fit.confirmed) > 0)
     sentences = []
     for fit in result.reported:
-        own = list(_splits(fit))
-        sentences += [*own[:1], *(_other_scale(fit) if own and fit is lead else ()), *own[1:]]
-    last = [] if sentences else list(_other_scale(lead))
+        own = [*_splits(fit)] or [*without_split(fit)]
+        after = [*doubts(fit), *other_scales(fit)] if own and fit is lead else []
+        sentences += [*own[:1], *after, *own[1:]]
+    last = [] if sentences else list(other_scales(lead))
     if result.n_repeats > 1 and sentences:
         sentences.insert(0, "The splits are those of the first repeat.")
     if not sentences and result.constant_effect and result.reject:
@@ -133,7 +138,9 @@ def _where(result: Result) -> list[str]:
         )
     elif not sentences and not result.constant_effect and first.splits.comparisons:
         sentences.append("The effect is not shown to differ between subgroups.")
-    if best := first.candidate:
+    if not result.reject and result.constant_effect:
+        sentences += ruled_out(result)
+    if not result.reject and (best := first.candidate):
         split = best.split_table.iloc[0]
         sentences.append(
             f'The best candidate was "{split["second"]}" against "{split["first"]}", with a '
@@ -141,7 +148,7 @@ def _where(result: Result) -> list[str]:
             f"{Scale(best).with_interval(split)}; "
             "the interval allows for the search."
         )
-        if best.recheck > best.settings.alpha:
+        if not best.splits.survives(0):
             sentences.append(
                 "A side of it is out of balance, and it does not survive a new match within each."
             )
@@ -169,8 +176,6 @@ def _splits(fit: Fit) -> Iterator[str]:
             word, ends = (pair[0], ends) if ends[0] > 0 else (pair[1], -ends[[0, 2, 1]])
             size, than = f"{scale.number(ends[0])} {word}", "than"
         p = fmt.p_equals(split["pvalue"], settings.alpha, True, settings.gamma)
-        if ends[1] <= scale.none <= ends[2]:
-            p += "; the interval is more cautious than the test"
         value = split["sensitivity_value"]
         bias = f"hidden bias up to Γ = {fmt.sensitivity(value, [settings.gamma])}"
         yield (
@@ -194,24 +199,87 @@ def _splits(fit: Fit) -> Iterator[str]:
         yield f"{subject} is {fmt.joined(clauses)} than overall, allowing for all the subgroups."
 
 
-def _other_scale(fit: Fit) -> Iterator[str]:
-    """Say where a reader would wrongly carry the finding over to another scale."""
-    if fit.disagreement is None or (other := fit.other_scale) is None:
+def without_split(fit: Fit, named: Callable[[str], str] = str) -> Iterator[str]:
+    """What a trend or the omnibus test shows, where no cut passed."""
+    if (lead := fit.lead) is None or lead.kind == "cut":
         return
-    (how, split), name = fit.disagreement, other.measure.name
-    if split is None:
-        yield f"The {name} is not shown to differ."
-        return
-    scale = Scale(other)
-    figure = f"{'ratio' if scale.is_ratio else 'difference'} {scale.with_interval(split)}"
-    if how == "only there":
-        yield (
-            f"The scales disagree: the {name}, which was not the one chosen, does differ "
-            f'between "{split["second"]}" and "{split["first"]}": {figure}.'
-        )
+    if lead.kind == "omnibus":
+        leading = fmt.joined([named(name) for name in fit.covariate_pvalues.index[:_LEADING]])
+        yield f"No one covariate is shown to account for that; the leading ones are {leading}."
+    elif lead.squares:
+        yield f"It differs between the levels of {named(lead.name)}, but no one split is confirmed."
     else:
+        way = "rises" if lead.rises else "falls"
+        yield f"The {fit.measure.name} {way} with {named(lead.name)}, but no one cut is confirmed."
+
+
+def doubts(fit: Fit, named: Callable[[str], str] = str) -> Iterator[str]:
+    """What a search leaves open about the covariate that it names, and about the size."""
+    if rivals := [named(name) for name in fit.rivals]:
+        assert fit.lead is not None
+        listed = [
+            *rivals[:_LEADING],
+            *[f"{len(rivals) - _LEADING} more"] * (len(rivals) > _LEADING),
+        ]
+        yield (
+            f"The modifier could instead be {fmt.joined(listed, 'or')}, which the data cannot tell "
+            f"from {named(fit.lead.name)}."
+        )
+    if narrow := fit.only_just:
+        names = dict.fromkeys(named(str(fit.splits.comparisons[k].covariate)) for k in narrow)
+        which = (
+            "The split was" if len(fit.confirmed) == 1 else f"A split on {fmt.joined([*names])} was"
+        )
+        yield f"{which} only just found, so its size is likely overstated."
+
+
+def other_scales(fit: Fit, *, figures: bool = True) -> Iterator[str]:
+    """Say where a reader would wrongly carry the finding over to another scale."""
+    for how, other, split in fit.disagreements:
+        name, scale = other.measure.name, Scale(other)
         verdict = "differs the other way" if how == "reversed" else "is not shown to differ"
-        yield f"The {name} {verdict} between the same subgroups: {figure}."
+        if split is None or not (figures or how == "only there"):
+            where = " across the first split" * (len(fit.confirmed) > 1)
+            yield f"The {name} {verdict}{where}."
+            continue
+        figure = f"{'ratio' if scale.is_ratio else 'difference'} {scale.with_interval(split)}"
+        if how == "only there":
+            yield (
+                f"The scales disagree: the {name}, which was not the one chosen, does differ "
+                f'between "{split["second"]}" and "{split["first"]}": {figure}.'
+            )
+        else:
+            yield f"The {name} {verdict} between the same subgroups: {figure}."
+    if not fit.measure.collapsible and (len(fit.confirmed) or fit.passed):
+        yield (
+            f"{fit.measure.name.capitalize()}s can also differ because unmeasured risk varies more "
+            "in one subgroup, even with the same ratio for every person."
+        )
+
+
+def ruled_out(result: Result, fit: Fit | None = None) -> list[str]:
+    """How large a difference a null result leaves open; by `fit`'s search, if it is given."""
+    fit = fit or result.reported[0]
+    reaches = fit.ruled_out.sort_values().to_numpy()
+    if not len(reaches):
+        return []
+    scale, known = Scale(fit), reaches[np.isfinite(reaches)]
+    where = "any contrast tested" if fit.tree is None else "any split tested"
+    where = (
+        "the halves or levels of any covariate searched" if fit.root else f"the sides of {where}"
+    )
+    if not len(known):
+        return [f"The data rule out no size of difference between {where}."]
+
+    def size(reach: float) -> str:
+        return f"{fmt.upward(fit.measure.reported(reach), scale.none)}{'-fold' * scale.is_ratio}"
+
+    text = f"The data rule out a difference above {size(known[-1])} between {where}"
+    if len(known) < len(reaches):
+        text += f", bar {len(reaches) - len(known)} with too few events"
+    if known[-1] > _MUCH_WIDER * (usual := reaches[len(reaches) // 2]):
+        text += f"; for most, above {size(usual)}"
+    return [f"{text}."]
 
 
 def _effects(result: Result) -> list[str]:
@@ -349,6 +417,8 @@ def listed(result: Result) -> dict[str, Any]:
     measure = result.deciding.measure
     last = {"effect": measure.effect, "horizon": measure.horizon}
     last["subgroups_of"] = "people" if measure.of_people else "sets"
+    if root := result.deciding.root:
+        last["search"] = "all" if root.trends else "cuts"
     return first | asdict(result.settings) | last
 
 
@@ -385,9 +455,8 @@ def analysis_notes(result: Result, context: Context) -> list[str]:
     if result.method == "tree":
         notes.append(
             "SubmaxTree is effmod's own large-sample method, checked by simulation. The same sets "
-            "chose the splits and estimate them. Verdicts and a split's interval allow for the "
-            "search; a subgroup's interval does not. Where a split was only just found, its size "
-            "is likely overstated, and its cut point is rough."
+            "chose the splits and estimate them. Verdicts and intervals allow for the search, but "
+            "a cut point is only a rough guide."
         )
     measure, sets = result.deciding.measure, result.deciding.analysis.sets
     notes += measure.assumptions

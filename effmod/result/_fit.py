@@ -9,15 +9,18 @@ import pandas as pd
 
 from effmod._progress import progress
 from effmod.baseline._balance import Imbalance
+from effmod.data._errors import InputError
 from effmod.data._risk_sets import kaplan_meier
 from effmod.data._types import Floats, Ints
-from effmod.discovery._search import Candidates
+from effmod.discovery._modifiers import covariate_contrasts, covariate_pvalues
+from effmod.discovery._search import Candidate, Candidates, Kind, SearchedSplitTest
 from effmod.discovery._tree import SubgroupTree
 from effmod.inference._analysis import Analysis, cached_method, fields_only
 from effmod.inference._claims import MAX_STEPPED, SplitTest, SubgroupEffectTest
+from effmod.inference._curve import effect_curve
 from effmod.inference._decision import CriticalTest, Settings, sensitivity_value
-from effmod.inference._estimates import EFFECT_COLUMNS, RATE_COLUMNS, SubgroupEstimate
-from effmod.inference.measures._choice import other_scale
+from effmod.inference._estimates import EFFECT_COLUMNS, RATE_COLUMNS, SubgroupEstimate, two_sided
+from effmod.inference.measures._choice import other_scales
 from effmod.inference.measures._measure import Measure
 
 COUNT_COLUMNS = ["n_treated", "n_control", "events_treated", "events_control"]
@@ -62,6 +65,8 @@ class Fit:
     #: made no split, the fit of its best cut.
     root: Candidates | None = None
     candidate: "Fit | None" = None
+    #: The names of all the covariates that were searched, constant ones included.
+    covariates: tuple[str, ...] = ()
     #: The overall test's p-value after a new match within its subgroups; 0 if it needed none.
     recheck: float = 0.0
 
@@ -135,7 +140,12 @@ class Fit:
     def effect(self, node: int, gamma: float | None = None) -> dict[str, float]:
         """A node's estimates and interval."""
         estimate = self.claims.estimate(node - 1 if node else None)
-        return estimate.summary(gamma or self.gamma, self.settings.alpha) | self.counts(node)
+        deviates = self.splits.limit_deviates(node - 1) if node else self._plain_deviates
+        return estimate.summary(gamma or self.gamma, deviates) | self.counts(node)
+
+    @property
+    def _plain_deviates(self) -> tuple[float, float]:
+        return two_sided(self.settings.alpha), two_sided(self.settings.alpha)
 
     def counts(self, node: int) -> dict[str, float]:
         """A node's people in each arm, and their events if the outcome is one."""
@@ -169,7 +179,7 @@ class Fit:
         sets = self.measure.prepare(
             replace(given, baseline=None, expected=None, pseudo_values=None)
         )
-        figures = SubgroupEstimate(self.measure, sets).summary(self.gamma, self.settings.alpha)
+        figures = SubgroupEstimate(self.measure, sets).summary(self.gamma, self._plain_deviates)
         return {name: figures[name] for name in EFFECT_COLUMNS}
 
     @cached_property
@@ -248,7 +258,70 @@ class Fit:
 
     @property
     def confirmed_features(self) -> set[str | None]:
-        return {self.splits.comparisons[k].covariate for k in (self.passing if self.reject else ())}
+        split = {self.splits.comparisons[k].covariate for k in self.passing if self.reject}
+        return split | {one.name for one in self.passed.values()}
+
+    @cached_property
+    def passed(self) -> dict[Kind, Candidate]:
+        """What passed at the root of a search."""
+        return self.root.passed(self.gamma, self.settings.alpha) if self.root else {}
+
+    @property
+    def lead(self) -> Candidate | None:
+        """What the finding speaks of: the first split, or else a trend, or else the omnibus."""
+        return next(iter(self.passed.values()), None)
+
+    @property
+    def only_just(self) -> list[int]:
+        """The confirmed splits of a search whose sizes are likely overstated."""
+        if not isinstance(splits := self.splits, SearchedSplitTest):
+            return []
+        return [k for k in self.confirmed.index if splits.cuts[k].only_just(splits.alpha)]
+
+    @cached_property
+    def rivals(self) -> list[str]:
+        return self.root.rivals(self.lead) if self.root and self.lead else []
+
+    @cached_property
+    def covariate_pvalues(self) -> pd.DataFrame:
+        assert self.root is not None
+        # Where a new match undid the search's finding, it leaves no covariate standing either.
+        undone = not self.reject and any(self.root.rechecks.values())
+        return covariate_pvalues(self.root, self.gamma, self.test.pvalue * undone)
+
+    @cached_property
+    def covariate_contrasts(self) -> pd.DataFrame:
+        assert self.root is not None
+        return covariate_contrasts(self.root, self.gamma, self.settings.alpha)
+
+    @property
+    def modifiers(self) -> pd.DataFrame:
+        """The table of `SubmaxTree.modifier_table`, with each covariate's `reach`."""
+        tested = self.covariate_pvalues
+        names = [*tested.index, *sorted(set(self.covariates) - set(tested.index))]
+        table = tested.reindex(pd.Index(names, name="covariate", dtype=object), fill_value=1.0)
+        return table.assign(rival=table.index.isin(self.rivals)).join(self.covariate_contrasts)
+
+    @cached_property
+    def ruled_out(self) -> pd.Series:
+        """In units of τ, the furthest from none that each difference can be: that between a
+        covariate's halves or levels, or where there was no such search, that across a split."""
+        if self.root:
+            return self.covariate_contrasts["reach"]
+        tested = np.flatnonzero(self.splits.sizes).tolist()
+        ends = [self.splits.interval(k, self.gamma) for k in tested]
+        return pd.Series(np.abs(np.reshape(ends, (-1, 2))).max(axis=1, initial=0.0), tested)
+
+    @cached_method(16)
+    def curve(self, name: str) -> pd.DataFrame:
+        """The effect along a numeric covariate, with a simultaneous band; see `effect_curve`."""
+        assert self.root is not None
+        binned = self.root.columns.get(name)
+        if binned is None or binned.bounds is None or binned.n_known < 3:
+            raise InputError(f"A curve needs a number with three values or more; {name!r} is not.")
+        places = binned.bounds[0] / 2 + binned.bounds[1] / 2
+        root, alpha = self.root, self.settings.alpha
+        return effect_curve(root.measure, root.sets, binned.codes, places, alpha)
 
     def sides(self, k: int) -> tuple[int, int]:
         """The nodes that a split compares."""
@@ -320,11 +393,14 @@ class Fit:
         """The nodes that are shown, with their effects and the Γ up to which each has one."""
         # Where no effect is the overall null, that test must reject first.
         allowed, records = self.settings.constant_effect or self.reject, []
+        none = self.measure.reported(0.0)
         for node in self.shown:
-            row, value = self._row(node), np.nan
-            if allowed and self.claims.effect_margin(row, self.gamma) >= 0:
+            row, value, effect = self._row(node), np.nan, self.effect(node)
+            # After a split that was only just found, the interval can ask more than the test.
+            doubted = node and self.root and effect["ci_low"] <= none <= effect["ci_high"]
+            if allowed and not doubted and self.claims.effect_margin(row, self.gamma) >= 0:
                 value = np.fmax(self.claims.effect_sensitivity_value(row), self.gamma)
-            records.append(self.effect(node) | {"up_to": value})
+            records.append(effect | {"up_to": value})
         rows = self.outline.loc[self.shown].join(pd.DataFrame(records, self.shown))
         if self.tree is None and (whole := self._row(0)) is not None:
             rows.loc[0, ["subgroup", "label"]] = self.names[whole]
@@ -332,36 +408,46 @@ class Fit:
         return rows.assign(apart=rows.index.isin(split))
 
     @cached_property
-    def other_scale(self) -> "Fit | None":
-        """The same subgroups by their averages beside a shift; for rates, on the other scale."""
+    def other_scales(self) -> "list[Fit]":
+        """The same subgroups by their averages beside a shift, and by ratios or differences."""
         sets = self.analysis.sets if self.measure.rate_weights else self.analysis.given
-        if (measure := other_scale(self.measure, sets)) is None:
-            return None
-        analysis = Analysis(sets, self.analysis.subgroups, measure, self.settings)
-        splits = replace(self.splits, analysis=analysis)
-        claims = replace(self.claims, analysis=analysis)
-        return replace(self, analysis=analysis, splits=splits, claims=claims)
+        fits = []
+        for measure in other_scales(self.measure, sets):
+            analysis = Analysis(sets, self.analysis.subgroups, measure, self.settings)
+            splits = replace(self.splits, analysis=analysis)
+            claims = replace(self.claims, analysis=analysis)
+            fits.append(replace(self, analysis=analysis, splits=splits, claims=claims))
+        return fits
 
     @cached_property
-    def disagreement(self) -> "tuple[Disagreement, pd.Series | None] | None":
-        """How the other scale contradicts this one, if it does, and its contrast that shows it."""
-        rates, gamma = self.measure.rate_weights is not None, self.gamma
+    def disagreements(self) -> "list[tuple[Disagreement, Fit, pd.Series | None]]":
+        """How each other scale contradicts this one, if it does, and its contrast that shows it."""
         differs = len(self.confirmed) or (self.reject and self.settings.constant_effect)
-        if not (rates or differs) or (other := self.other_scale) is None:
-            return None
+        others = self.other_scales if differs or self.measure.rate_weights else []
+        found = [(self._disagreement(other), other) for other in others]
+        return [(how[0], other, how[1]) for how, other in found if how]
+
+    def _disagreement(self, other: "Fit") -> tuple[Disagreement, pd.Series | None] | None:
+        gamma = self.gamma
         if len(self.confirmed):
             k = int(self.confirmed.index[0])
-            split = other.splits.estimates(gamma, [k]).iloc[0]
-            if not other.splits.passes(k, gamma):
+            passes = other.splits.passes(k, gamma)
+            split = other.splits.estimates(gamma, [k], [k] * passes).iloc[0]
+            if not passes:
                 return "not shown", split
             same = (other.splits.contrast(k).estimate > 0) == (self.splits.contrast(k).estimate > 0)
             return None if same else ("reversed", split)
-        if not rates:
-            return (
-                None if other.passing or other.analysis.test(gamma).reject else ("not shown", None)
-            )
+        if self.root and (lead := self.lead):
+            along = self.root.contrast(lead, other.measure, other.analysis.sets)
+            if not self.root.holds(lead, along, gamma, self.settings.alpha):
+                return "not shown", None
+            return None if along.estimate > 0 else ("reversed", None)
+        if self.measure.rate_weights is None:
+            shown = other.passing or other.analysis.test(gamma).reject
+            return None if shown else ("not shown", None)
         if other.passing and not self.passing:
-            return "only there", other.splits.estimates(gamma, other.passing[:1]).iloc[0]
+            first = other.passing[:1]
+            return "only there", other.splits.estimates(gamma, first, first).iloc[0]
         return None
 
     def set_scores(self, node: int) -> tuple[Ints, Floats]:

@@ -159,6 +159,7 @@ def odds_ratio(sets: MatchedSets) -> Measure:
         _events_first,
         for_people=_logistic_odds_ratio,
         exact_up_to=np.inf,
+        collapsible=False,
         name="odds ratio",
         heading="Odds ratio",
         about="Mantel-Haenszel odds ratios within sets, treated over control; 1 is no effect",

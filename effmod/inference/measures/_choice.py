@@ -159,14 +159,24 @@ def _shift(sets: MatchedSets, published: bool) -> Measure:
     return MEASURES["binary"](sets)
 
 
-def other_scale(measure: Measure, sets: MatchedSets) -> Measure | None:
-    """The measure to set beside this one: averages for a shift, and for rates the other scale."""
-    if measure.rate_weights is not None:
-        other = MEASURES["difference" if measure.is_ratio else "ratio"](sets)
-    elif measure.sharp_null and not measure.additive:
-        other = MEASURES["difference"](sets)
-    else:
-        return None
+def other_scales(measure: Measure, sets: MatchedSets) -> list[Measure]:
+    """The measures to set beside this one: averages for a shift, and a ratio for a difference.
+
+    A ratio needs outcomes that cannot be negative. One of means or of risks gets the difference.
+    """
+    if measure.censored or sets.exposure is not None:
+        return []
+    typical = measure.sharp_null and not measure.additive and measure.rate_weights is None
+    names = ["difference"] * (measure.is_ratio or typical)
+    if not measure.is_ratio and sets.has_outcomes and sets.values.min() >= 0:
+        names.append("ratio")
+    return [
+        _like(measure, MEASURES[name](sets), sets) for name in names if sets.has_outcomes or typical
+    ]
+
+
+def _like(measure: Measure, other: Measure, sets: MatchedSets) -> Measure:
+    """Another measure, which scores people or sets as this one does."""
     if not measure.scores_people:
         return other
     adjusted = sets.expected is not None or sets.baseline is not None

@@ -91,6 +91,8 @@ class Measure:
     is_ratio: bool = False
     censored: bool = False
     adjustable: bool = True
+    #: Whether one effect for every person gives that effect in every subgroup.
+    collapsible: bool = True
     #: Whether the null is that everyone has the same effect, rather than every subgroup's average.
     sharp_null: bool = True
     #: Whether a subgroup's statistic as one cell is the sum of its cells' statistics.

@@ -18,13 +18,15 @@ cancer data".
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
+from scipy.special import expit, logit
 
 from effmod.data._risk_sets import RiskSets, are_grouped
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools, Floats, Ints
-from effmod.inference.measures._measure import Scorer, Scores
+from effmod.inference.measures._measure import Link, Scorer, Scores
 
 # A baseline from a linear model can leave the range of a mean. It is then held this share of the
 # average away from the edge, since a log or logit offset would run off to infinity there.
@@ -165,6 +167,15 @@ def _means(sets: MatchedSets, highest: float) -> Floats:
     if means.max() >= highest:
         means = means.clip(max=highest - (_EDGE * (highest - average) or _EDGE))
     return means
+
+
+def with_offset(sets: MatchedSets, link: Link, offsets: Floats) -> MatchedSets:
+    """The sets with something added to each member's η."""
+    if link in ("identity", "restricted_mean"):
+        return replace(sets, expected=offsets if sets.expected is None else sets.expected + offsets)
+    if link == "logit":
+        return replace(sets, expected=expit(logit(_means(sets, 1.0)) + offsets))
+    return replace(sets, expected=_means(sets, np.inf) * np.exp(offsets))
 
 
 def log_linear(sets: MatchedSets, members: Ints) -> Scorer:

@@ -131,28 +131,32 @@ def scorer_of(
     """
     if set_model is not None and not of_people:
         members, treated = sets.offsets.take(rows), np.zeros(len(rows), bool)
-        return _weighted(set_model, sets, rows, np.ones(len(rows))), members, treated
+        return _weighted(set_model, sets, rows, _sampling_weights(sets, members)), members, treated
     members = rows if of_people else sets.members_of(rows)
     arms = np.bincount(treated := sets.treated[members], sets.weights[members], 2)
     return model(sets, members) if arms.all() else no_scores(len(members)), members, treated
 
 
+def _sampling_weights(sets: MatchedSets, members: Ints) -> Floats:
+    return np.ones(len(members)) if sets.sampling_weight is None else sets.sampling_weight[members]
+
+
 def _weighted(set_model: SetModel, sets: MatchedSets, rows: Ints, shares: Floats) -> Scorer:
-    if sets.sampling_weight is not None:
-        shares = shares * sets.sampling_weight[sets.offsets[rows]]
     if not shares.any():
         return no_scores(len(rows))
     return set_model(sets.take(rows) if len(rows) < sets.n_sets else sets, shares)
 
 
 def _shared_by_members(set_model: SetModel, sets: MatchedSets, members: Ints) -> Scorer:
-    """The working model in which each member takes an equal share of their set's score."""
-    rows, counts = np.unique(sets.owners[members], return_counts=True)
-    by_set = _weighted(set_model, sets, rows, counts / sets.sizes[rows])
+    """The working model in which members share their set's score, equally or by their weights."""
+    rows, place = np.unique(sets.owners[members], return_inverse=True)
+    totals = np.bincount(place, weights := _sampling_weights(sets, members))
+    by_set = _weighted(set_model, sets, rows, totals / sets.sizes[rows])
+    shares = weights / (totals + (totals == 0))[place]
 
     def scores(tau: float) -> Scores:
         u, slopes, _, least = by_set(tau)
-        return (u / counts).repeat(counts), (slopes / counts).repeat(counts), None, least
+        return u[place] * shares, slopes[place] * shares, None, least
 
     return scores
 

@@ -37,6 +37,7 @@ def hazard_ratio(sets: MatchedSets) -> Measure:
         censored=True,
         cautions=_tied_times,
         adjustable_instead=("restricted_mean",),
+        collapsible=False,
         name="hazard ratio",
         heading="Hazard ratio",
         about="hazard ratios within sets, treated over control; 1 is no effect",

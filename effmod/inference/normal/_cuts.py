@@ -44,7 +44,11 @@ class MaxOfCuts:
 
     def log_tail(self, c: float) -> float:
         """For this covariate alone, on a scale on which the far tails still differ."""
-        return min(self._log_tail(c) - math.log(self.weight), 0.0)
+        return min(self.log_bound(c), 0.0)
+
+    def log_bound(self, c: float) -> float:
+        """The same where it may be above 1, so that it still tells weak deviates apart."""
+        return self._log_tail(c) - math.log(self.weight)
 
     def _log_tail(self, c: float) -> float:
         if c <= 0:
@@ -56,7 +60,7 @@ class MaxOfCuts:
             bonferroni = single + math.log(2 ** (self.levels - 1) - 1)
             return min(bonferroni, math.log(chi) if chi else bonferroni, 0.0)
         exact = self.calibration is None
-        return min(single + math.log(sum(_worth(chain, c, exact) for chain in self.chains)), 0.0)
+        return single + math.log(sum(_worth(chain, c, exact) for chain in self.chains))
 
     @property
     def n_tests(self) -> float:
@@ -69,7 +73,11 @@ class MaxOfCuts:
         return math.exp(np.interp(log_tail, *self.calibration()))
 
     def sf(self, c: float) -> float:
-        own = math.exp(log_tail := self.log_tail(c))
+        return self.adjusted(self.log_tail(c))
+
+    def adjusted(self, log_tail: float) -> float:
+        """The p-value of the whole search, where this covariate has that `log_tail`."""
+        own = math.exp(log_tail)
         return 1.0 if own >= 1 else -math.expm1(self._count(log_tail) * math.log1p(-own))
 
     def is_beyond(self, c: float, level: float) -> bool:

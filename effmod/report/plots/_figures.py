@@ -71,7 +71,7 @@ def _drawn(result: Result, context: Context) -> Iterator[tuple[str, str, str, "A
         )
         yield "scan", "Amplification", caption, draw_amplification(canvas, result)
     if result.deciding.root and not result.bare:
-        caption = "The root is split on the covariate that is furthest past its critical value."
+        caption = "The root can be split on the covariate that is furthest past its critical value."
         yield (
             "scan",
             "The candidates at the root",

@@ -1,0 +1,140 @@
+"""What the search at the root says of each covariate: its p-values, and its effect by part."""
+
+import copy
+import math
+from collections.abc import Sequence
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+from scipy.special import log_ndtr
+
+from effmod._progress import progress
+from effmod.data._types import Bools
+from effmod.discovery._search import Candidate, Candidates, has_many_levels
+from effmod.inference._estimates import Contrast, SubgroupEstimate, two_sided
+from effmod.inference._statistic import GREATER, LESS
+from effmod.inference.normal._sign_flips import joint_pvalue
+
+# A level with fewer sets has all but endless limits at a simultaneous critical value.
+_FEWEST_SETS = 30
+
+
+def covariate_pvalues(root: Candidates, gamma: float, floor: float = 0.0) -> pd.DataFrame:
+    """For each covariate that was searched, its `pvalue` and `adjusted_pvalue`, clearest first.
+
+    The first allows for its own cuts and trend. The second is the single-step adjustment for the
+    whole search, and is at least `floor`, and the p-value of any check by a new match.
+
+    References
+    ----------
+    Westfall and Young, "Resampling-Based Multiple Testing".
+    """
+    rows = {}
+    for cut in progress(root.cuts, "Testing covariates", unit="covariate"):
+        own = [one for one in root.found if one.name == cut.name and one.kind != "omnibus"]
+        own = [root.under_bias(one, gamma) for one in own]
+        tails = [one.log_tail for one in own]
+        if has_many_levels(cut.binned, cut.counts):
+            # The bound for the best partition of many levels is that of their chi-square, which
+            # is always the larger statistic. So the chi-square may take its place.
+            log_p = _log_tail_between_levels(root, own, gamma)
+            if not root.trends:
+                tails[0] = min(tails[0], log_p - math.log(cut.distribution.weight))
+            pvalue = math.exp(log_p)
+        else:
+            pvalue = _own_pvalue(root, own)
+        adjusted = min(
+            max(one.distribution.adjusted(tail), _recheck(root, one))
+            for one, tail in zip(own, tails, strict=True)
+        )
+        rows[cut.name] = pvalue, max(adjusted, pvalue, floor), min(tails)
+    table = pd.DataFrame(rows.values(), list(rows), ["pvalue", "adjusted_pvalue", "tail"], float)
+    return table.round({"tail": 9}).sort_values(["adjusted_pvalue", "tail"]).drop(columns="tail")
+
+
+def _recheck(root: Candidates, one: Candidate) -> float:
+    checked = root.best(1.0, one.kind)
+    return root.rechecks.get(one.kind, 0.0) if checked and checked.name == one.name else 0.0
+
+
+def _log_tail_between_levels(root: Candidates, own: list[Candidate], gamma: float) -> float:
+    if not root.trends:
+        alone = [own[0].binned], root.rows, root.sets, root.measure, root.fewest, root.axis
+        own = [Candidates(*alone, trends=True).best(gamma, "trend") or own[0]]
+    z = max((one.deviate for one in own if one.kind == "trend"), default=0.0)
+    return math.log(2) + float(log_ndtr(-z))
+
+
+def _own_pvalue(root: Candidates, own: list[Candidate]) -> float:
+    nulls = [copy.copy(one.distribution) for one in own]
+    for null in nulls:
+        null.weight /= max(one.distribution.weight for one in own)
+    if not root.flippable or (len(own) == 1 and nulls[0].n_tests < 1 + 1e-9):
+        return math.exp(nulls[0].log_tail(own[0].deviate))
+    tests = [
+        (null, *root.flippable[one.distribution][1:]) for null, one in zip(nulls, own, strict=True)
+    ]
+    return joint_pvalue(tests, [one.deviate for one in own], root.bundled)
+
+
+def estimates_by_part(root: Candidates, name: str, count: int) -> dict[str, SubgroupEstimate]:
+    """The effect in each level of a covariate, or in each of `count` ranges, by its rule."""
+    binned = root.columns[name]
+    return {rule: _estimate(root, name, bins) for rule, bins in binned.parts(count).items()}
+
+
+def _estimate(root: Candidates, name: str, bins: Bools) -> SubgroupEstimate:
+    rows = np.flatnonzero(bins[root.columns[name].codes])
+    return SubgroupEstimate(root.measure, root.sets, rows, root.axis)
+
+
+def covariate_contrasts(root: Candidates, gamma: float, alpha: float) -> pd.DataFrame:
+    """Each searched covariate's upper half against its lower, or its extreme levels.
+
+    The intervals cover together. Each has the critical value of the covariate's cuts in the
+    search, and with several levels at least Bonferroni's for all their pairs. `reach` is the
+    furthest that any difference between its halves or levels can be from none, in units of τ.
+    """
+    rows, cuts = {}, root.cuts
+    for cut in progress(cuts, "Contrasting", unit="covariate"):
+        parts = _compared(root, cut)
+        z = two_sided(alpha / len(cuts) / math.comb(len(parts), 2))
+        if not has_many_levels(cut.binned, cut.counts):
+            z = max(z * (len(parts) > 2), cut.distribution.isf(alpha))
+        sides = widest = list(parts)
+        if len(parts) > 2:
+            ranked = sorted(parts, key=lambda rule: np.nan_to_num(parts[rule].point))
+            sides, widest = [ranked[0], ranked[-1]], _furthest_apart(parts, gamma, z)
+        shown, other = (Contrast(parts[a], parts[b], root.tau) for a, b in (sides, widest))
+        ends = shown.interval(gamma, z)
+        reach = np.abs([*ends, *(other.interval(gamma, z) if widest != sides else ())]).max()
+        rows[cut.name] = *root.measure.reported(np.array([shown.estimate, *ends])), *sides, reach
+    columns = ["estimate", "ci_low", "ci_high", "first", "second", "reach"]
+    table = pd.DataFrame(rows.values(), list(rows), columns)
+    return table.astype(dict.fromkeys([*columns[:3], "reach"], float))
+
+
+def _compared(root: Candidates, cut: Candidate) -> dict[str, SubgroupEstimate]:
+    """A number's halves, or else the levels that are large enough; at least two."""
+    binned, parts = cut.binned, cut.binned.parts(2)
+    if binned.bounds is not None:
+        rules: Sequence[str] = list(parts)[:2]
+    else:
+        sizes = {rule: float(cut.counts @ bins) for rule, bins in parts.items()}
+        enough = min(_FEWEST_SETS, sorted(sizes.values())[-2])
+        rules = [rule for rule in parts if sizes[rule] >= enough]
+    return {rule: _estimate(root, cut.name, parts[rule]) for rule in rules}
+
+
+def _furthest_apart(parts: dict[str, SubgroupEstimate], gamma: float, z: float) -> list[str]:
+    """The two levels whose difference has the highest upper limit, were they independent."""
+
+    def upper(pair: tuple[str, ...]) -> float:
+        low, high = (parts[rule] for rule in pair)
+        top, bottom = high.limit(gamma, LESS, z), low.limit(gamma, GREATER, z)
+        if not all(map(math.isfinite, (top, bottom, low.point, high.point))):
+            return math.inf if math.isnan(top - bottom) else top - bottom
+        return high.point - low.point + math.hypot(top - high.point, low.point - bottom)
+
+    return list(max(permutations(parts, 2), key=upper))
