@@ -92,9 +92,9 @@ def curves(rng, effect, outcome):
         people = {"treatment": z, "matched_set": np.arange(n) // 2}
         y = risk + z * truth + rng.normal(size=n)
     if outcome == "sites":
-        people["cluster"] = site = np.arange(n) // 100
-        X["x0"] = rng.normal(size=30)[site]
-        y = risk + z * (EFFECTS[effect](X) + rng.normal(0, 0.3, 30)[site]) + rng.normal(size=n)
+        people["cluster"] = site = np.arange(n) // 150
+        X["x0"] = rng.normal(size=20)[site]
+        y = risk + z * (EFFECTS[effect](X) + rng.normal(0, 0.3, 20)[site]) + rng.normal(size=n)
     elif outcome == "ratio":
         y, settings = rng.poisson(np.exp(risk + z * truth)), {"effect": outcome}
     elif outcome == "odds_ratio":
@@ -162,6 +162,15 @@ def factor(rng, n_levels):
     return found
 
 
+def sparse(rng, covariates, effect, n=1500):
+    """One ratio of 8 for everyone, and hardly an event among the controls of any small group."""
+    X = pd.DataFrame({"region": rng.integers(100, size=n).astype(str)})
+    if covariates == "flags":
+        X = pd.DataFrame(rng.random((n, 50)) < 0.035).add_prefix("x")
+    y = 1 * (rng.random((n, 2)) < [0.16, 0.02])
+    return {"all": SubmaxTree(search="all", effect=effect).fit(X, y).reject_}
+
+
 def speed(rng, design):
     """The time of a fit with `search="all"`, over that with "cuts"; the least of three each."""
     people = {}
@@ -198,6 +207,7 @@ PARTS = {
     ),
     "table": (table, grid(search=["cuts", "all"], noise=["normal", "skewed"]), 1000),
     "factor": (factor, grid(n_levels=[10, 40]), 300),
+    "sparse": (sparse, grid(covariates=["levels", "flags"], effect=["ratio", "odds_ratio"]), 1000),
     "speed": (
         speed,
         grid(design=["1500 pairs", "20000 pairs", "500000 pairs", "benchtm", "ACIC"]),

@@ -326,7 +326,7 @@ class Cohort:
                 )
         scaled = replace(self, outcomes=(outcomes - low) / width)
         baseline = scaled.baseline(sets, learner, n_jobs, link=link, of_people=True, **settings)
-        if link == "identity":
+        if link == "identity" and not sets.randomized:
             assert sets.rows is not None
             own, treated = baseline[sets.rows], partial(self._covariates_of_treated, sets)
             if (slope := slope_within(sets, outcomes[sets.rows], own, treated)) != 1:

@@ -21,8 +21,8 @@ from effmod.discovery._tree_json import MAX_LEAVES
 from effmod.estimators._cross_fit import MAX_REPEATS, CrossFitDiscovery
 from effmod.estimators._discovery import SubgroupDiscovery
 from effmod.estimators._sample import Sample
-from effmod.estimators._submax import SubmaxTest, chooser_of, fit_planned
-from effmod.estimators._submax_tree import SubmaxTree, tree_settings
+from effmod.estimators._submax import SubmaxTest, chooser_of
+from effmod.estimators._submax_tree import SubmaxTree
 from effmod.inference._decision import checked_gammas
 from effmod.result._result import result_of
 
@@ -52,7 +52,7 @@ def tree(asked: Options) -> None:
     _check_numbers(asked, min_sets_leaf=(2, None))
     given = asked.given("effect", "horizon", "subgroups_of", "alpha", "max_leaves", "min_sets_leaf")
     model = SubmaxTree(adjust=_adjust(asked), gamma=_gamma(asked), **given | asked.given("search"))
-    tree_settings(model)
+    model._chooser()
     analyse(model, asked)
 
 
@@ -77,7 +77,7 @@ def analyse(
         elif loaded.covariates:
             X = as_table(study.X[loaded.covariates])
             sample = Sample.of(X, study.y, chooser_of(model), _adjust(asked), **people)
-            fit_planned(model, subgroup_columns(study, loaded.factors), sample)
+            model._fit_sample(subgroup_columns(study, loaded.factors), study.y, sample)
         else:
             model.fit(subgroup_columns(study, loaded.factors), study.y, **people)
     about, result = [*about, *loaded.about], result_of(model)

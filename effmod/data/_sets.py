@@ -1,6 +1,7 @@
 """Matched sets, stored ragged, from either form of the data."""
 
 import hashlib
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -23,6 +24,8 @@ from effmod.data._types import Bools, Floats, Ints
 MAX_SET_SIZE = 2_000
 # Sums of squared outcomes must not overflow.
 MAX_OUTCOME = 1e100
+#: In place of the set labels, it says that the treatment was randomised, and there are no sets.
+RANDOMIZED = "<randomized>"
 
 _DROP_MISSING = (
     "Leave out those people, and then the broken sets, with --drop-missing "
@@ -36,6 +39,7 @@ class MatchedSets:
 
     Set i holds ``values[offsets[i]:offsets[i + 1]]``. Its lone member (the one treated, or the
     one control among several treated) comes first, and the others follow in rising order.
+    In a `randomized` trial, each person is a set of their own, with weight 1.
     """
 
     values: Floats
@@ -73,6 +77,10 @@ class MatchedSets:
         return len(self.values) == 2 * self.n_sets
 
     @property
+    def randomized(self) -> bool:
+        return len(self.values) == self.n_sets
+
+    @property
     def n_treated(self) -> Ints:
         return np.where(self.lone_treated, 1, self.sizes - 1)
 
@@ -91,8 +99,10 @@ class MatchedSets:
     @cached_property
     def weights(self) -> Floats:
         """The sampling weight times 1 for the treated, whose weight a set's controls share."""
-        shared = np.repeat(self.n_treated / (self.sizes - self.n_treated), self.sizes)
-        weights = np.where(self.treated, 1.0, shared)
+        weights = np.ones(len(self.values))
+        if not self.randomized:
+            shared = np.repeat(self.n_treated / (self.sizes - self.n_treated), self.sizes)
+            weights = np.where(self.treated, 1.0, shared)
         return weights if self.sampling_weight is None else weights * self.sampling_weight
 
     @property
@@ -138,10 +148,17 @@ class MatchedSets:
         return replace(self, values=self.values - self.baseline, baseline=None)
 
     def arm_means(self, values: Floats | None = None) -> tuple[Floats, Floats]:
-        """Each set's treated mean and control mean, of the outcomes or of other `values`."""
+        """Each set's treated mean and control mean, of the outcomes or of other `values`.
+
+        In a trial, a person is set against the mean of the other arm.
+        """
         values = self.values if values is None else values
         if self.all_pairs:
             return values[::2], values[1::2]
+        if self.randomized:
+            arms = self.treated, ~self.treated
+            means = [math.fsum(values[arm]) / max(int(arm.sum()), 1) for arm in arms]
+            return np.where(arms[0], values, means[0]), np.where(arms[1], values, means[1])
         starts = self.offsets[:-1]
         lone, others = values[starts], values.copy()
         others[starts] = 0.0
@@ -174,7 +191,7 @@ class MatchedSets:
 
     def sorted(self) -> "MatchedSets":
         """Order the members after the lone one, so that sums do not depend on row order."""
-        if self.all_pairs:
+        if self.all_pairs or self.randomized:
             return self
         order = np.arange(len(self.values))
         keys = [
@@ -238,12 +255,12 @@ def matched_sets(
     **design: Any,
 ) -> MatchedSets:
     """Validate the arguments of a `fit` in either form. X is only checked for alignment."""
-    outcomes = outcome_values(y)
+    outcomes, trial = outcome_values(y), isinstance(matched_set, str) and matched_set == RANDOMIZED
     check_aligned(
         X=X,
         y=y,
         treatment=treatment,
-        matched_set=matched_set,
+        matched_set=None if trial else matched_set,
         baseline=baseline,
         event=event,
         **design,
@@ -254,7 +271,11 @@ def matched_sets(
         )
     if outcomes.ndim == 2 and outcomes.shape[1] == 1:
         outcomes = outcomes[:, 0]
-    if treatment is not None:
+    if trial:
+        rows = np.arange(len(outcomes) + 1)
+        treated = treatment_flags(as_series(treatment, "treatment"))
+        sets = MatchedSets(outcomes, rows, treated, rows[:-1])
+    elif treatment is not None:
         sets = _from_people(outcomes, treatment, matched_set)
     elif outcomes.ndim == 1:
         sets = _from_differences(outcomes)

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Sequence
 from itertools import permutations
 
 import numpy as np
@@ -16,8 +15,8 @@ from effmod.inference._estimates import Contrast, SubgroupEstimate, two_sided
 from effmod.inference._statistic import GREATER, LESS
 from effmod.inference.normal._sign_flips import joint_pvalue
 
-# A level with fewer sets has all but endless limits at a simultaneous critical value.
-_FEWEST_SETS = 30
+#: A level with fewer sets has all but endless limits at a simultaneous critical value.
+FEWEST_SETS = 30
 
 
 def covariate_pvalues(root: Candidates, gamma: float, floor: float = 0.0) -> pd.DataFrame:
@@ -30,7 +29,7 @@ def covariate_pvalues(root: Candidates, gamma: float, floor: float = 0.0) -> pd.
     ----------
     Westfall and Young, "Resampling-Based Multiple Testing".
     """
-    rows = {}
+    rows, root = {}, root.searched[0] if root.searched else root
     for cut in progress(root.cuts, "Testing covariates", unit="covariate"):
         own = [one for one in root.found if one.name == cut.name and one.kind != "omnibus"]
         own = [root.under_bias(one, gamma) for one in own]
@@ -48,7 +47,7 @@ def covariate_pvalues(root: Candidates, gamma: float, floor: float = 0.0) -> pd.
             max(one.distribution.adjusted(tail), _recheck(root, one))
             for one, tail in zip(own, tails, strict=True)
         )
-        rows[cut.name] = pvalue, max(adjusted, pvalue, floor), min(tails)
+        rows[cut.name] = min(pvalue, adjusted), max(adjusted, floor), min(tails)
     table = pd.DataFrame(rows.values(), list(rows), ["pvalue", "adjusted_pvalue", "tail"], float)
     return table.round({"tail": 9}).sort_values(["adjusted_pvalue", "tail"]).drop(columns="tail")
 
@@ -105,7 +104,8 @@ def covariate_contrasts(root: Candidates, gamma: float, alpha: float) -> pd.Data
         sides = widest = list(parts)
         if len(parts) > 2:
             ranked = sorted(parts, key=lambda rule: np.nan_to_num(parts[rule].point))
-            sides, widest = [ranked[0], ranked[-1]], _furthest_apart(parts, gamma, z)
+            sides = sides[:2] if cut.binned.bounds else [ranked[0], ranked[-1]]
+            widest = _furthest_apart(parts, gamma, z)
         shown, other = (Contrast(parts[a], parts[b], root.tau) for a, b in (sides, widest))
         ends = shown.interval(gamma, z)
         reach = np.abs([*ends, *(other.interval(gamma, z) if widest != sides else ())]).max()
@@ -116,15 +116,21 @@ def covariate_contrasts(root: Candidates, gamma: float, alpha: float) -> pd.Data
 
 
 def _compared(root: Candidates, cut: Candidate) -> dict[str, SubgroupEstimate]:
-    """A number's halves, or else the levels that are large enough; at least two."""
-    binned, parts = cut.binned, cut.binned.parts(2)
-    if binned.bounds is not None:
-        rules: Sequence[str] = list(parts)[:2]
-    else:
-        sizes = {rule: float(cut.counts @ bins) for rule, bins in parts.items()}
-        enough = min(_FEWEST_SETS, sorted(sizes.values())[-2])
-        rules = [rule for rule in parts if sizes[rule] >= enough]
+    """A number's halves, and the missing or a factor's levels if large enough; at least two."""
+    parts = cut.binned.parts(2)
+    sizes = {rule: float(cut.counts @ bins) for rule, bins in parts.items()}
+    enough = min(FEWEST_SETS, sorted(sizes.values())[-2])
+    rules = [r for k, r in enumerate(parts) if sizes[r] >= enough or (cut.binned.bounds and k < 2)]
     return {rule: _estimate(root, cut.name, parts[rule]) for rule in rules}
+
+
+def share_set_aside(root: Candidates) -> float:
+    """The share of the study below which some group was not contrasted; 0 if none was left out."""
+    total, searched = len(root.rows) / 2 if root.sets.randomized else root.sets.n_sets, root.cuts
+    sizes = (cut.counts @ bins for cut in searched for bins in cut.binned.parts(2).values())
+    if len(searched) < len(root.columns):
+        return max(root.fewest, FEWEST_SETS) / total
+    return FEWEST_SETS / total * any(size < FEWEST_SETS for size in sizes)
 
 
 def _furthest_apart(parts: dict[str, SubgroupEstimate], gamma: float, z: float) -> list[str]:

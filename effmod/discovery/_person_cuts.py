@@ -17,7 +17,8 @@ from effmod.inference.normal._sign_flips import MOST_FLIPPED, N_BUNDLES
 #: From each person's bin times the number of arms, plus 1 if treated, and each candidate's value in
 #: each bin, to its signed deviate, its mean, and its totals by the unit that is flipped. A cut is 1
 #: on its left, so its mean is the share of the slopes there. A trend is centred near 0.
-CutTester: TypeAlias = Callable[[Ints, Floats], tuple[Floats, Floats, Singles]]
+#: Last come its deviate for a sum of squares, and the factor that puts its totals on that scale.
+CutTester: TypeAlias = Callable[[Ints, Floats], tuple[Floats, Floats, Singles, Floats]]
 # Each arm on each side needs this many clusters, or the side's own interval is all but endless.
 _FEWEST_CLUSTERS = 3
 
@@ -53,7 +54,7 @@ def cut_tester(
         rest = 1 - leverages(units, n_units, treated, slopes)[1]
         stretches = 1 / np.sqrt(rest.clip(min=0.01)).T
 
-    def tested(codes: Ints, candidates: Floats) -> tuple[Floats, Floats, Singles]:
+    def tested(codes: Ints, candidates: Floats) -> tuple[Floats, Floats, Singles, Floats]:
         columns, g = _segments(codes, candidates, n_arms)
         width = g.shape[1]
         by_unit = np.bincount(units * width + columns, u, n_units * width).reshape(n_units, -1)
@@ -70,6 +71,10 @@ def cut_tester(
         # A side whose people happen to vary little is held to its arm's pooled spread.
         pooled = (squares / spreads).sum(axis=1)
         variance = np.maximum(own + np.maximum(pooled - weights**2 @ squares, 0.0), 0.0)
+        # Divided by its own spread, a group with none of the rare events has too large a square,
+        # and that adds up over many groups. So squares have a scale that no outcome sets.
+        by_slopes, by_rows = (_spread(g, one) for one in (sums, np.bincount(columns, None, width)))
+        factors = np.sqrt(variance * by_slopes / np.maximum(pooled * by_rows, 1e-300))
         third = weights**3 @ cubes[0] if cubes else 0.0
         if clusters is None:
             totals = by_unit @ weights.T
@@ -85,7 +90,8 @@ def cut_tester(
         lengths = np.sqrt((totals**2).sum(axis=0))
         totals *= np.sqrt(own.clip(min=0.0)) * scale / np.where(lengths > 0, lengths, 1.0)
         deviates = np.sign(excess) * unskewed(scale * excess, scale**3 * third)
-        return deviates, g @ sums / (sums.sum() or 1.0), totals.astype(np.float32)
+        plain = np.array([scale * excess * factors, factors])
+        return deviates, g @ sums / (sums.sum() or 1.0), totals.astype(np.float32), plain
 
     return tested, bundled
 
@@ -99,6 +105,12 @@ def _segments(codes: Ints, candidates: Floats, n_arms: int) -> tuple[Ints, Float
     _, first, segment = np.unique(patterns.ravel(), return_index=True, return_inverse=True)
     columns = segment.reshape(-1, 1) + len(first) * np.arange(n_arms)
     return columns.take(codes), np.tile(1.0 * candidates[:, first], n_arms)
+
+
+def _spread(g: Floats, weights: Floats | Ints) -> Floats:
+    """The weighted variance of each row."""
+    shares = weights / (weights.sum() or 1.0)
+    return ((g - (g @ shares)[:, None]) ** 2 @ shares).clip(min=0.0)
 
 
 def _by_arm(n_arms: int, values: Floats) -> Floats:

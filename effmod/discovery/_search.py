@@ -1,5 +1,6 @@
 """The search of `SubmaxTree`: the cuts and trends of every covariate at a node, tested together."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -46,7 +47,7 @@ _ONLY_JUST = 1.0
 #: A factor with many levels has no order, and its trend is the chi-square between them.
 Kind: TypeAlias = Literal["cut", "trend", "omnibus"]
 #: The kinds' shares of the level under search="all", chosen on `benchmarks.modifiers`.
-SHARES: dict[Kind, float] = {"cut": 1.0, "trend": 1.0, "omnibus": 1.0}
+SHARES: dict[Kind, float] = {"cut": 1.0, "trend": 2.0, "omnibus": 1.0}
 #: A sum of squares of deviates: its terms' weighted totals, deviates, and values in each bin.
 _Squares: TypeAlias = tuple[Singles, Floats, list[tuple[str, Floats]]]
 
@@ -137,6 +138,8 @@ class Candidates:
         self._offers: dict[str, tuple[Floats, Floats]] = {}
         #: By kind, the p-value of the best candidate after a new match, where one was needed.
         self.rechecks: dict[Kind, float] = {}
+        #: Where the sets were made again, the search itself and its Γ.
+        self.searched: tuple[Candidates, float] | None = None
         self.bundled, self._best = False, dict[tuple[float, Kind], Candidate | None]()
         self.tau = self._by_flips() if measure.scores_people or trends else self._by_sidak()
         self.found.sort(key=lambda one: -round(one.deviate, 9))
@@ -151,6 +154,18 @@ class Candidates:
             return None
         columns = list(self.columns.values())
         return Candidates(columns, rows, self.sets, self.measure, self.fewest, self.axis)
+
+    def moved(self, columns: Sequence[Binned], sets: MatchedSets, gamma: float) -> "Candidates":
+        """The root's candidates on new sets of people, for estimates and for bias beyond Γ."""
+        other = copy.copy(self)
+        other.columns = {binned.column.name: binned for binned in columns}
+        other.sets, other.rows, other.axis = (
+            sets,
+            np.arange(len(sets.values)),
+            self.measure.axis(sets),
+        )
+        other.searched, other._best = (self, gamma), {}
+        return other
 
     def _linearised(self) -> tuple[float, Floats, Floats]:
         assert self.measure.linearised is not None
@@ -239,7 +254,7 @@ class Candidates:
             weights = np.sqrt((1 - shares[counts > 0]) / (len(terms) - 1))
         else:
             terms, weights = binned.ranks(lefts, counts)[None], np.ones(1)
-        deviates, before, totals = tested(codes, np.vstack([lefts, terms]))
+        deviates, before, totals, (plain, factors) = tested(codes, np.vstack([lefts, terms]))
         null = MaxOfCuts([], levels=int(np.count_nonzero(counts)))
         if binned.bounds is not None:
             null = MaxOfCuts([c for c in np.split(before[:n_cuts], [len(chains[0])]) if len(c)])
@@ -248,16 +263,17 @@ class Candidates:
             self.flippable[null] = null, None if many else totals[:, :n_cuts], None
         if not self.trends:
             return []
-        own, centred = deviates[n_cuts:], terms - (terms @ shares)[:, None]
+        own, centred = plain[n_cuts:], terms - (terms @ shares)[:, None]
         values = (weights**2 * own / np.sqrt((centred**2 @ shares).clip(min=1e-300))) @ centred
-        squares = totals[:, n_cuts:] * weights.astype(np.float32), own * weights, [(name, values)]
+        scaled = totals[:, n_cuts:] * (weights * factors[n_cuts:]).astype(np.float32)
+        squares = scaled, own * weights, [(name, values)]
         if many:
             self._add_squares("trend", binned, [squares])
         elif binned.bounds is not None and np.count_nonzero(counts[: binned.n_known]) > 2:
-            null, z = MaxOfCuts([], levels=2), abs(float(own[0]))
+            null, z = MaxOfCuts([], levels=2), abs(float(deviates[-1]))
             trend = Candidate(binned, lefts[0], counts, z, null, 1.0, ((name, values),), z, "trend")
             self.found.append(trend)
-            self.flippable[null] = null, squares[0], None
+            self.flippable[null] = null, totals[:, n_cuts:], None
             self._offers[name] = np.vstack([lefts, terms]), deviates
         return [squares]
 
@@ -383,6 +399,10 @@ class Candidates:
 
         Scores that are taken at one estimate will not do: bias moves that estimate too.
         """
+        if self.searched:
+            one = self.searched[0].under_bias(one, min(gamma, self.searched[1]))
+            if gamma <= self.searched[1]:
+                return one
         if not one.deviate or (gamma == 1 and not self._needs_floors(one)):
             return one
         contrast, agreed = self.contrast(one), False
@@ -409,10 +429,14 @@ class Candidates:
         One is a rival if a cut or trend of it has a correlation ρ with the winner, of at least 0.3,
         and its deviate falls short by under 1.96 standard errors of the difference, √(2 - 2ρ).
         """
+        if winner.kind == "omnibus":
+            return []
+        if winner.squares:
+            winner = next(cut for cut in self.cuts if cut.name == winner.name)
         g, shortfalls = self.direction(winner), {}
         g = (g - g.mean()) / (g.std() or 1.0) / len(g)
         for name, (values, deviates) in self._offers.items():
-            if name != winner.name and not winner.squares:
+            if name != winner.name:
                 codes = self.columns[name].codes[self.rows]
                 shares = np.bincount(codes, minlength=values.shape[1]) / len(g)
                 spreads = np.sqrt((values**2 @ shares - (values @ shares) ** 2).clip(min=1e-12))
@@ -554,9 +578,13 @@ class SearchedSplitTest(SplitTest):
         return low, high
 
     def confirming_value(self, k: int, gamma: float) -> float:
-        """The cut's deviate confirmed it, so the critical value is put on the contrast's scale."""
-        share = min(self.contrast(k).deviate(gamma) / self.cuts[k].deviate, 1.0)
-        return self.critical_value(k) * share
+        """The cut's deviate confirmed it, so the critical value is put on the contrast's scale.
+
+        It stays at least that of a single contrast, wherever the contrast passes that.
+        """
+        own, alone = self.contrast(k).deviate(gamma), two_sided(self.alpha)
+        scaled = self.critical_value(k) * min(own / self.cuts[k].deviate, 1.0)
+        return max(scaled, alone * (own > alone + 1e-3))
 
     @property
     def _own_scale(self) -> bool:

@@ -1,5 +1,6 @@
 """The tree of subgroups: its nodes, their rules, and where each row goes."""
 
+import warnings
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -13,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from effmod.data._covariates import (
     Covariate,
+    Factor,
     Table,
     as_table,
     column_names,
@@ -20,7 +22,7 @@ from effmod.data._covariates import (
     labelled_like,
     read_again,
 )
-from effmod.data._errors import InputError, some
+from effmod.data._errors import EffmodWarning, InputError, counted, some
 from effmod.data._provenance import marked
 from effmod.data._set_level import set_level_by_label
 from effmod.data._sets import MatchedSets
@@ -164,6 +166,7 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
         """
         table = as_table(X)
         values, _ = read_columns(self, table, column_names(table), matched_set)
+        check_levels(self, table, column_names(table))
         self._output_names = rules_of(covering(self, values))[1:]
         return self
 
@@ -262,6 +265,36 @@ def read_columns(
         levels = column.levels if column.kind == "factor" else None
         values[column.name] = read_again(table, position, column.name, levels)
     return values, set_of_row
+
+
+def check_levels(
+    tree: SubgroupTree, table: Table, names: Sequence[str], *, strict: bool = False
+) -> None:
+    """Refuse a factor in which the tree knows no level, and count the rows of unknown ones.
+
+    Unless `strict`, the tree's own rule for unseen levels is left to serve a single new level, and
+    a factor that had rare ones.
+    """
+    values, _ = read_columns(tree, table, names)
+    for column in tree.columns:
+        factor = values[column.name]
+        if not isinstance(factor, Factor) or (column.has_other_levels and not strict):
+            continue
+        sizes = np.bincount(factor.codes + 1, minlength=len(factor.levels) + 1)[1:]
+        counts = {level: int(n) for level, n in zip(factor.levels, sizes, strict=True) if n}
+        if not (unknown := [level for level in counts if level not in column.levels]):
+            continue
+        if len(unknown) == len(counts) and (strict or len(unknown) > 1):
+            raise InputError(
+                f"The tree knows no level of {column.name!r}: it has {some(unknown)}, and the tree "
+                f"was grown on {some(column.levels)}. Code it as it was coded then."
+            )
+        rows = counted(sum(counts[level] for level in unknown), "row")
+        text = (
+            f"In {rows}, {column.name!r} has a level that the tree does not know: {some(unknown)}. "
+            "They go with the unlisted levels; if they are respellings, code them as before."
+        )
+        warnings.warn(text, EffmodWarning, stacklevel=3)
 
 
 def route(tree: SubgroupTree, table: Table, names: Sequence[str], matched_set: Any = None) -> Ints:

@@ -3,9 +3,8 @@
 import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -18,8 +17,17 @@ from effmod.data._set_level import MIXED, set_level_by_label
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Floats, Ints
 from effmod.data._undeclared import undeclared_in
-from effmod.discovery._tree import NodeTransformer, SubgroupTree, input_names, marks_output, route
+from effmod.discovery._tree import (
+    NodeTransformer,
+    SubgroupTree,
+    check_levels,
+    input_names,
+    marks_output,
+    route,
+)
+from effmod.estimators._sample import Sample
 from effmod.inference._decision import checked_gamma, checked_gammas
+from effmod.inference.measures._choice import Chooser
 from effmod.result._fit import Fit
 from effmod.result._notes import cautions
 from effmod.result._result import Result, result_of
@@ -42,6 +50,14 @@ class ReportMixin:
     def __effmod_result__(self) -> Result:
         check_is_fitted(self, "pvalue_")
         return self._result
+
+    def _chooser(self) -> Chooser:
+        """What chooses the measure, once all the settings have been checked."""
+        raise NotImplementedError
+
+    def _fit_sample(self, table: Table, y: Any, sample: Sample) -> Self:
+        """The rest of `fit`, once the sets have been read and adjusted."""
+        raise NotImplementedError
 
     def _keep(self, result: Result) -> None:
         """End a fit: store the result, and set the attributes that all the estimators have."""
@@ -200,17 +216,10 @@ class TreeModel(ReportMixin, NodeTransformer):
         The arguments are those of `apply`.
         """
         leaves = self.apply(X, matched_set)
-        fit = self._result.deciding
-        parents = fit.outline["parent"].tolist()
-        estimates = np.empty(len(parents))
-        for leaf in np.flatnonzero(np.bincount(leaves)):
-            node = int(leaf)
-            while node and np.isnan(fit.claims.estimate(node - 1).point):
-                node = parents[node]
-            estimates[leaf] = fit.measure.reported(
-                fit.claims.estimate(node - 1 if node else None).point
-            )
-        return estimates[leaves]
+        fit, table = self._result.deciding, as_table(X)
+        if fit.tree is not None and not self._transformers:
+            check_levels(fit.tree, table, self._tree_inputs or input_names(self))
+        return fit.leaf_effects(leaves)
 
     def split_table(self, gamma: float | None = None) -> pd.DataFrame:
         """How much the effect differs across each split, allowing for all the splits.

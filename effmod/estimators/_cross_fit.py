@@ -13,7 +13,7 @@ from sklearn.utils.validation import validate_data
 
 from effmod._parallel import run_jobs
 from effmod.data._arguments import check_whole, random_stream, resolve_seed
-from effmod.data._covariates import as_table
+from effmod.data._covariates import Table, as_table
 from effmod.data._design import DESIGN
 from effmod.data._sets import MatchedSets
 from effmod.discovery._cart import CARTDiscoverer
@@ -23,6 +23,7 @@ from effmod.estimators._discovery import SubgroupDiscovery, code_of_discovery, c
 from effmod.estimators._parts import honest_parts
 from effmod.estimators._sample import Sample
 from effmod.estimators._submax import SubmaxTest, chooser_of, code_of_test, settings_of
+from effmod.inference.measures._choice import Chooser
 from effmod.result._result import Result, result_of
 
 MAX_REPEATS = 1_000
@@ -120,13 +121,20 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         exposure: Any = None,
     ) -> Self:
         """Fit both halves of every split. The arguments are those of `SubgroupDiscovery.fit`."""
-        check_whole("n_repeats", self.n_repeats, 1, MAX_REPEATS)
-        test = configured_test(self, SubmaxTest(calibration="profile"))
-        seed, whole, table = resolve_seed(self.random_state), settings_of(test), as_table(X)
-        test = clone(test).set_params(alpha=whole.alpha / 2, ci_alpha=whole.ci_alpha / 2)
+        choose, table = self._chooser(), as_table(X)
         people = {"treatment": treatment, "matched_set": matched_set, "event": event}
         people |= {"cluster": cluster, "sampling_weight": sampling_weight, "exposure": exposure}
-        sample = Sample.of(table, y, chooser_of(test), self.adjust, self.n_jobs, **people)
+        sample = Sample.of(table, y, choose, self.adjust, self.n_jobs, **people)
+        return self._fit_sample(table, y, sample)
+
+    def _chooser(self) -> Chooser:
+        check_whole("n_repeats", self.n_repeats, 1, MAX_REPEATS)
+        return chooser_of(configured_test(self, SubmaxTest(calibration="profile")))
+
+    def _fit_sample(self, table: Table, y: Any, sample: Sample) -> Self:
+        test = configured_test(self, SubmaxTest(calibration="profile"))
+        seed, whole = resolve_seed(self.random_state), settings_of(test)
+        test = clone(test).set_params(alpha=whole.alpha / 2, ci_alpha=whole.ci_alpha / 2)
         sample, n_sets = sample.with_covariates(table), sample.sets.n_sets
         discoverer = self.discoverer
         if discoverer is None:

@@ -12,14 +12,14 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import validate_data
 
 from effmod.data._arguments import described, resolve_seed
-from effmod.data._covariates import as_table
+from effmod.data._covariates import Table, as_table
 from effmod.data._errors import InputError, Note, counted
 from effmod.data._provenance import declared_dishonest
 from effmod.data._sets import MatchedSets
 from effmod.data._subgroups import Subgroups
 from effmod.discovery._cate import CATEDiscoverer
 from effmod.discovery._split import HonestSplit
-from effmod.discovery._tree import changed, rules_of, split_comparisons
+from effmod.discovery._tree import changed, route, rules_of, split_comparisons
 from effmod.estimators._base import TreeModel, as_code, rule_notes, tree_inputs
 from effmod.estimators._parts import split_sets
 from effmod.estimators._rematch import SUGGESTIVE, between, failure_note, rechecker
@@ -29,6 +29,7 @@ from effmod.estimators._submax import SubmaxTest, chooser_of, fit_on_sets, setti
 from effmod.inference._analysis import Analysis
 from effmod.inference._claims import SplitTest
 from effmod.inference._estimates import Contrast
+from effmod.inference.measures._choice import Chooser
 from effmod.result._fit import TreeOrigin
 from effmod.result._result import Result, result_of
 
@@ -160,12 +161,18 @@ class SubgroupDiscovery(TreeModel):
         exposure : array-like, optional
             Where y holds counts, each row's time at risk. The effect is then a rate ratio.
         """
-        table, test = as_table(X), configured_test(self, SubmaxTest())
+        choose, table = self._chooser(), as_table(X)
         people = {"treatment": treatment, "matched_set": matched_set, "event": event}
         people |= {"cluster": cluster, "sampling_weight": sampling_weight, "exposure": exposure}
-        sample = Sample.of(table, y, chooser_of(test), self.adjust, **people)
+        return self._fit_sample(table, y, Sample.of(table, y, choose, self.adjust, **people))
+
+    def _chooser(self) -> Chooser:
+        return chooser_of(configured_test(self, SubmaxTest()))
+
+    def _fit_sample(self, table: Table, y: Any, sample: Sample) -> Self:
         validate_data(self, table, y, skip_check_array=True)
-        self._fit(sample.with_covariates(table), test)._notice(sample.as_cohort(table), sample.sets)
+        self._fit(sample.with_covariates(table), configured_test(self, SubmaxTest()))
+        self._notice(sample.as_cohort(table), sample.sets)
         return self
 
     def _fit(self, sample: Sample, test: SubmaxTest, *, directed: bool = False) -> Self:
@@ -180,6 +187,10 @@ class SubgroupDiscovery(TreeModel):
         elif any(part.sets.fingerprint() in grown_on for part in (sample, holdout)):
             holdout = replace(holdout, sets=declared_dishonest(holdout.sets))
         raised = raised_nodes(proposal, discovery) if directed else None
+        if holdout.rematch and holdout.measure.of_people:
+            inputs = tree_inputs(holdout.table, proposal.transformers, proposal.names)
+            holdout = _with_spare(holdout, discovery, directed)
+            holdout = holdout.matched_within(route(proposal.tree, *inputs))
         proposal, members = locate(proposal, holdout)
         tree = changed(proposal.tree, grown_on=grown_on)
         self.test_ = clone(test)
@@ -230,6 +241,23 @@ class SubgroupDiscovery(TreeModel):
             n_candidates=len(given) if isinstance(given, list | tuple) else 1,
             splitter=None if isinstance(splitter, HonestSplit | None) else type(splitter).__name__,
         )
+
+
+def _with_spare(holdout: Sample, discovery: Sample, halved: bool) -> Sample:
+    """The holdout with only those of the unmatched whom its new match may use.
+
+    They share no cluster with the discovery part. Of two halves, each takes its own.
+    """
+    cohort, own, other = holdout.cohort, holdout.sets.rows, discovery.sets.rows
+    assert cohort is not None
+    assert own is not None
+    assert other is not None
+    cohort = cohort.without_clusters_of(other)
+    if halved:
+        sums = [int(cohort.content[rows].sum()) for rows in (own, other)]
+        ours = cohort.content[cohort.unmatched] % 2 == (sums[0] < sums[1])
+        cohort = replace(cohort, unmatched=cohort.unmatched[ours])
+    return replace(holdout, cohort=cohort)
 
 
 def _rechecked(

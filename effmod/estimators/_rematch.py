@@ -10,7 +10,6 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtr
 from sklearn import config_context
 
@@ -18,7 +17,7 @@ from effmod.baseline._balance import imbalance_of_people
 from effmod.baseline._features import feature_matrix
 from effmod.data._covariates import Table, column_names, read_column
 from effmod.data._errors import Note
-from effmod.data._sets import MatchedSets, matched_sets
+from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools, Floats
 from effmod.discovery._bins import Binned
 from effmod.discovery._search import Candidate, Candidates
@@ -99,7 +98,7 @@ def _matcher(
     assert cohort is not None
     assert sets.rows is not None
     rows, pool = sets.rows, np.concatenate([sets.rows, cohort.unmatched])
-    outcomes = _outcomes(sample)
+    outcomes = sample.outcomes
 
     @cache
     def features() -> list[tuple[str, Floats]]:
@@ -107,7 +106,7 @@ def _matcher(
 
     def unbalanced(parts: list[Bools]) -> bool:
         groups, chance = [np.flatnonzero(p[rows]) for p in parts], _CHANCE / max(len(features()), 1)
-        return any(imbalance_of_people(features(), sets, groups, chance))
+        return not sets.randomized and any(imbalance_of_people(features(), sets, groups, chance))
 
     def within(parts: list[Bools]) -> MatchedSets | None:
         labels, weights = np.full(len(outcomes), np.nan), cohort.design.get("sampling_weight")
@@ -124,27 +123,9 @@ def _matcher(
                     sampling_weight=None if weights is None else weights[own],
                 )
             labels[own] = len(parts) * found + k
-        return sample.measure.prepare(sets_of(sample, labels))
+        return sample.measure.prepare(sample.sets_of(labels))
 
     return unbalanced, within
-
-
-def _outcomes(sample: Sample) -> Floats:
-    assert sample.cohort is not None
-    if sample.by_row is None or sample.measure.censored:
-        return sample.cohort.outcomes
-    return sample.by_row[0]
-
-
-def sets_of(sample: Sample, labels: Floats) -> MatchedSets:
-    """Other sets of the cohort's people, with the baseline that each of them already has."""
-    cohort = sample.cohort
-    assert cohort is not None
-    new = matched_sets(None, _outcomes(sample), 1 * cohort.treated, labels, event=cohort.events)
-    by_member = {name: values[new.rows] for name, values in cohort.design.items()}
-    if "cluster" in by_member:
-        by_member["cluster"] = pd.factorize(by_member["cluster"])[0]
-    return sample.with_expected(replace(new, **by_member))  # type: ignore[arg-type]
 
 
 def failure_note(what: str, pvalue: float) -> Note:

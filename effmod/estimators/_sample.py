@@ -1,9 +1,9 @@
 """What comes before any subgroup: the sets, the effect measure and the baseline."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,11 @@ from effmod.data._types import Floats, Ints
 from effmod.inference._claims import SplitTest, SubgroupEffectTest
 from effmod.inference.measures._choice import Chooser
 from effmod.inference.measures._measure import Measure
+from effmod.matching._matcher import MatchRecord
 from effmod.result._fit import Fit
+
+#: From some rows of the cohort and a group for each, to sets within the groups and their design.
+Rematch: TypeAlias = Callable[[Ints, Ints], tuple[Floats, MatchRecord]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,9 @@ class Sample:
     by_row: tuple[Floats, Floats] | None = None
     #: Where a row per set had to be made into a cohort, the given row behind each of its rows.
     origin: Ints | None = None
+    #: Where effmod made the sets, what makes them again; and if it has, how, and the old ones.
+    rematch: Rematch | None = None
+    rematched: tuple[MatchRecord, MatchedSets] | None = None
 
     @classmethod
     def of(
@@ -64,7 +71,7 @@ class Sample:
         learner = None if automatic or adjust is None else checked_learner(adjust, "adjust")
         sets = matched_sets(table, y, **people)
         refuse_outcomes(table, sets)
-        exact = sets.rows is None or not members_differ(table, sets)
+        exact = sets.rows is None or not (sets.randomized or members_differ(table, sets))
         if exact and not (measure := choose(sets)).match_undone_by(sets):
             return cls(sets, measure, choose)
         if sets.rows is None:
@@ -83,7 +90,7 @@ class Sample:
             people.get("event"),
             **{name: people.get(name) for name in DESIGN},
         )
-        gap = gap_between_arms(cohort.features, cohort.content, sets)
+        gap = 0.0 if sets.randomized else gap_between_arms(cohort.features, cohort.content, sets)
         sample = cls(sets, measure, choose, inexact=True, cohort=cohort, gap=gap, learner=learner)
         if adjust is None or (automatic and not measure.adjustable):
             return sample
@@ -118,6 +125,45 @@ class Sample:
         outcomes, expected = (values[sets.rows] for values in self.by_row)
         pseudo_values = outcomes if self.measure.horizon is not None else None
         return replace(sets, expected=expected, pseudo_values=pseudo_values).sorted()
+
+    def sets_of(self, labels: Floats) -> MatchedSets:
+        """Other sets of the cohort's people, with the baseline that each of them already has."""
+        cohort = self.cohort
+        assert cohort is not None
+        new = matched_sets(None, self.outcomes, 1 * cohort.treated, labels, event=cohort.events)
+        by_member = {name: values[new.rows] for name, values in cohort.design.items()}
+        if "cluster" in by_member:
+            by_member["cluster"] = pd.factorize(by_member["cluster"])[0]
+        return self.with_expected(replace(new, **by_member))  # type: ignore[arg-type]
+
+    @property
+    def outcomes(self) -> Floats:
+        """By row of the cohort, as the sets hold them."""
+        assert self.cohort is not None
+        return self.by_row[0] if self.by_row and not self.measure.censored else self.cohort.outcomes
+
+    def matched_within(self, groups: Ints) -> "Sample":
+        """The sample with new sets within groups of the cohort, where it may have and needs them.
+
+        Its own people and the unmatched take part. If a group would be left with no set, the old
+        sets stay.
+        """
+        old = self.sets
+        if not (self.rematch and self.measure.of_people and old.vary_within(groups[old.rows])):
+            return self
+        assert self.cohort is not None
+        assert old.rows is not None
+        pool, labels = (
+            np.sort(np.append(old.rows, self.cohort.unmatched)),
+            np.full(len(groups), np.nan),
+        )
+        labels[pool], record = self.rematch(pool, groups[pool])
+        if not np.isin(groups[old.rows], groups[~np.isnan(labels)]).all():
+            return self
+        new = replace(self, sets=self.sets_of(labels), rematched=(record, old)).in_fixed_order()
+        return replace(
+            new, gap=gap_between_arms(self.cohort.features, self.cohort.content, new.sets)
+        )
 
     def as_cohort(self, table: Table) -> Table:
         """A table in the rows that were given, with those that `sets.rows` count."""
@@ -201,6 +247,8 @@ class Sample:
             inexact=self.inexact,
             gap=self.gap,
             imbalances=tuple(imbalances),
+            rematch=self.rematched[0] if self.rematched else None,
+            initial=self.rematched[1] if self.rematched else None,
         )
 
 

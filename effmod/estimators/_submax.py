@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from effmod.data._covariates import as_table
+from effmod.data._covariates import Table, as_table
 from effmod.data._design import DESIGN
 from effmod.data._errors import InputError, Note, counted
 from effmod.data._names import find_column
@@ -256,7 +256,7 @@ class SubmaxTest(ReportMixin, BaseEstimator):
         exposure : array-like, optional
             Where y holds counts, each row's time at risk. The effect is then a rate ratio.
         """
-        choose = chooser_of(self)
+        choose = self._chooser()
         table, names = subgroup_columns(X)
         design = {"cluster": cluster, "sampling_weight": sampling_weight, "exposure": exposure}
         sets = matched_sets(
@@ -269,7 +269,15 @@ class SubmaxTest(ReportMixin, BaseEstimator):
             check_adjustable(measure, "baseline")
             sets = with_given_baseline(sets, measure, table, names)
         how, inexact = "given" if adjusted else None, bool(measure.match_undone_by(sets))
-        fit_planned(self, X, Sample(sets, measure, choose, adjustment=how, inexact=inexact))
+        return self._fit_sample(
+            X, y, Sample(sets, measure, choose, adjustment=how, inexact=inexact)
+        )
+
+    def _chooser(self) -> Chooser:
+        return chooser_of(self)
+
+    def _fit_sample(self, table: Table, y: Any, sample: Sample) -> Self:
+        _fit_planned(self, table, sample)
         return self
 
     def profile(self, taus: Any, gamma: float | None = None) -> pd.DataFrame:
@@ -389,7 +397,7 @@ def chooser_of(test: SubmaxTest) -> Chooser:
     )
 
 
-def fit_planned(test: SubmaxTest, X: Any, sample: Sample) -> None:
+def _fit_planned(test: SubmaxTest, X: Any, sample: Sample) -> None:
     """Fit a SubmaxTest on subgroup columns."""
     (table, names), sets = subgroup_columns(X), sample.sets
     table = sample.as_cohort(table)

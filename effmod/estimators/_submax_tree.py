@@ -1,16 +1,17 @@
 """One tree from all the matched sets, in which each split is a submax test."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import validate_data
 
 from effmod.data._arguments import check_whole, described
-from effmod.data._covariates import as_table, column_names
+from effmod.data._covariates import Table, as_table, column_names
 from effmod.data._errors import InputError, Note, check_choice
 from effmod.discovery._bins import Step, bin_columns, build_tree
 from effmod.discovery._search import Candidate, Candidates, SearchedSplitTest, grow_tested
@@ -20,6 +21,7 @@ from effmod.discovery._tree import (
     leaves_of,
     node_subgroups,
     parents_of,
+    route,
     rules_of,
     split_comparisons,
 )
@@ -28,6 +30,7 @@ from effmod.estimators._base import TreeModel, as_code, rule_notes
 from effmod.estimators._rematch import (
     SUGGESTIVE,
     between,
+    columns_of_cohort,
     failure_note,
     recheck_direction,
     rechecker,
@@ -36,6 +39,7 @@ from effmod.estimators._sample import Sample
 from effmod.inference._analysis import Analysis
 from effmod.inference._claims import SubgroupEffectTest
 from effmod.inference._decision import Settings
+from effmod.inference._estimates import Contrast
 from effmod.inference.measures._choice import Chooser, measure_chooser
 from effmod.result._fit import Fit, TreeOrigin
 from effmod.result._notes import small_subgroups
@@ -46,6 +50,11 @@ from effmod.result._result import Result
 _CI_SHARE = 1 / 50
 # A side's deviate is about normal from this many sets on.
 _FEWEST_SETS = 30
+
+#: The splits that were made, by the number of their step.
+_Made: TypeAlias = dict[int, tuple[Step, Candidate]]
+#: From two nodes and their contrast to its p-value after a new match.
+_Check: TypeAlias = Callable[[int, int, Callable[[], Contrast]], float]
 
 
 class SubmaxTree(TreeModel):
@@ -140,28 +149,43 @@ class SubmaxTree(TreeModel):
         exposure: Any = None,
     ) -> Self:
         """Grow and test the tree. The arguments are those of `SubgroupDiscovery.fit`."""
-        (settings, choose), table = tree_settings(self), as_table(X)
+        choose, table = self._chooser(), as_table(X)
         people = {"treatment": treatment, "matched_set": matched_set, "event": event}
         people |= {"cluster": cluster, "sampling_weight": sampling_weight, "exposure": exposure}
-        sample = Sample.of(table, y, choose, self.adjust, **people).with_covariates(table)
-        validate_data(self, table, y, skip_check_array=True)
-        grown_on, n_sets = (sample.sets.fingerprint(),), sample.sets.n_sets
-        fewest = int(self.min_sets_leaf or max(_FEWEST_SETS, math.isqrt(n_sets)))
-        if n_sets < 2 * fewest:
+        sample = Sample.of(table, y, choose, self.adjust, **people)
+        if (n_sets := sample.sets.n_sets) < 2 * (fewest := self._fewest(sample)):
+            sample.with_covariates(table)
             raise InputError(
                 f"Too few sets to split: there are {n_sets:,} (n_samples={n_sets}), and two leaves "
                 f"need {2 * fewest:,}. Lower min_sets_leaf, or test planned subgroups on all the "
                 "sets with SubmaxTest."
             )
-        limits = {"min_sets_leaf": fewest, "max_leaves": int(self.max_leaves)}
-        fit = _grown(sample.in_fixed_order(), settings, grown_on, self.search == "all", **limits)
+        return self._fit_sample(table, y, sample)
+
+    def _chooser(self) -> Chooser:
+        check_choice("search", self.search, ("cuts", "all"))
+        check_whole("max_leaves", self.max_leaves, 2, MAX_LEAVES)
+        if self.min_sets_leaf is not None:
+            check_whole("min_sets_leaf", self.min_sets_leaf, 2)
+        _settings(self.gamma, self.alpha)
+        return measure_chooser(
+            self.effect, horizon=self.horizon, subgroups_of=self.subgroups_of, published=False
+        )
+
+    def _fewest(self, sample: Sample) -> int:
+        return int(self.min_sets_leaf or _usual_fewest(sample))
+
+    def _fit_sample(self, table: Table, y: Any, sample: Sample) -> Self:
+        sample = sample.with_covariates(table)
+        validate_data(self, table, y, skip_check_array=True)
+        limits = {"min_sets_leaf": self._fewest(sample), "max_leaves": int(self.max_leaves)}
+        fit = _grown(sample, _settings(self.gamma, self.alpha), self.search == "all", **limits)
         assert fit.tree is not None
         self.tree_, self.passed_ = changed(fit.tree), tuple(fit.passed)
         given = self.get_params(deep=False) | limits | {"effect": fit.measure.effect}
         code = as_code("SubmaxTree", {name: described(value) for name, value in given.items()})
         origin = TreeOrigin("SubmaxTree", limits, None, None, 1, None)
-        fit = replace(fit, origin=origin, covariates=tuple(column_names(table)))
-        self._keep(Result((fit,), n_sets, fit.notes, code))
+        self._keep(Result((replace(fit, origin=origin),), fit.n_sets, fit.notes, code))
         self._notice(sample.as_cohort(table), sample.sets)
         return self
 
@@ -197,87 +221,122 @@ class SubmaxTree(TreeModel):
         return self._fit_at()[0].modifiers.drop(columns="reach")
 
 
+def _settings(gamma: float, alpha: float) -> Settings:
+    settings = Settings("constant_effect", "two-sided", gamma, alpha, 0.0, "bound")
+    return replace(settings, ci_alpha=settings.alpha * _CI_SHARE)
+
+
+def _usual_fewest(sample: Sample) -> int:
+    """In a trial, two people count as a set."""
+    return max(_FEWEST_SETS, math.isqrt(sample.sets.n_sets // (1 + sample.sets.randomized)))
+
+
+def screened(sample: Sample, gamma: float, alpha: float) -> Fit:
+    """The search at the root alone, which describes the covariates beside another test."""
+    return _grown(sample, _settings(gamma, alpha), True, _usual_fewest(sample), max_leaves=1)
+
+
 def _grown(
-    sample: Sample,
-    settings: Settings,
-    grown_on: tuple[str],
-    trends: bool,
-    min_sets_leaf: int,
-    max_leaves: int,
+    sample: Sample, settings: Settings, trends: bool, min_sets_leaf: int, max_leaves: int
 ) -> Fit:
+    grown_on, sample = (sample.sets.fingerprint(),), sample.in_fixed_order()
     measure, gamma, alpha = sample.measure, float(settings.gamma), float(settings.alpha)
     sets = measure.prepare(sample.sets)
     columns, values = bin_columns(covariates := sample.covariates, min_sets_leaf)
     root = Candidates(
         columns, np.arange(len(covariates)), sets, measure, min_sets_leaf, trends=trends
     )
+    inputs = sample.table, column_names(sample.table)
 
     def tested(
-        made: dict[int, tuple[Step, Candidate]],
+        made: _Made, on: Sample = sample
     ) -> tuple[SubgroupTree, SearchedSplitTest, list[int]]:
         tree, order = build_tree({t: step for t, (step, _) in made.items()}, grown_on)
         tree.of_people = measure.of_people
-        subgroups = node_subgroups(tree, leaves_of(tree, values, len(covariates)), sets)
-        analysis = Analysis(sample.sets, subgroups, measure, settings)
+        if on is sample:
+            leaves = leaves_of(tree, values, len(covariates))
+        else:
+            leaves = route(tree, *inputs)[on.sets.rows]
+        analysis = Analysis(on.sets, node_subgroups(tree, leaves, on.sets), measure, settings)
         cuts = tuple(made[t][1] for t in order)
         return tree, SearchedSplitTest(analysis, split_comparisons(tree), cuts, measure), order
-
-    def fitted(tree: SubgroupTree, splits: SearchedSplitTest) -> Fit:
-        claims = SubgroupEffectTest(splits.analysis, splits.critical_value_above)
-        fit = sample.fit(splits, claims, rule_notes(tree, "the data"))
-        return replace(fit, tree=tree, root=root)
 
     made = dict(enumerate(grow_tested(root, gamma, alpha, max_leaves)))
     best = None if made else root.best(gamma)
     tried = {0: (Step(0, *best[:3]), best)} if best else made
     notes: list[Note] = []
-    if len(made) + 1 == max_leaves:
+    if len(made) + 1 == max_leaves > 1:
         notes.append(
             Note(f"The tree stopped at max_leaves, {max_leaves}; more splits may be real.")
         )
     rechecks: dict[int, float] = {}
+
+    def survivors(
+        tree: SubgroupTree, splits: SearchedSplitTest, order: list[int], check: _Check
+    ) -> _Made:
+        found, failures = _rechecked(tree, splits, check, alpha)
+        notes.extend(failures)
+        rechecks.update({order[k]: max(p, rechecks.get(order[k], 0.0)) for k, p in found.items()})
+        root.rechecks["cut"] = rechecks[0]
+        return {order[k]: made[order[k]] for k, p in found.items() if p <= alpha and made}
+
     unbiased = root.best(1.0) if measure.of_people else None
     if unbiased and unbiased.passes(max(alpha, SUGGESTIVE)):
-        rechecks, failures = _rechecked(sample, *tested(tried), alpha)
-        notes += failures
-        made = {t: one for t, one in made.items() if rechecks.get(t, 1.0) <= alpha}
-        root.rechecks["cut"] = rechecks[0]
+        tree, splits, order = tested(tried)
+        made = survivors(tree, splits, order, rechecker(sample, tree, inputs))
+    final = sample
+    while made and sample.rematch and measure.of_people:
+        # A split that does not hold on the new sets is undone, and the rest are matched again.
+        (tree, splits, _), count = tested(made), len(made)
+        if (final := sample.matched_within(route(tree, *inputs))) is not sample:
+            made = survivors(*tested(made, final), partial(_on_new_sets, splits))
+        if len(made) == count:
+            break
+        final = sample
     if trends and measure.of_people:
         notes += _recheck_directions(sample, root, alpha)
+    if final is not sample:
+        moved = [
+            replace(c, codes=c.codes[final.sets.rows]) for c in columns_of_cohort(sample, columns)
+        ]
+        root = root.moved(moved, measure.prepare(final.sets), gamma)
 
-    def with_rechecks(made: dict[int, tuple[Step, Candidate]]) -> Fit:
-        tree, splits, order = tested(made)
-        return fitted(
-            tree, replace(splits, rechecks=dict(enumerate(rechecks.get(t, 0.0) for t in order)))
-        )
+    def fitted(made: _Made) -> Fit:
+        tree, splits, order = tested(made, final)
+        splits = replace(splits, rechecks=dict(enumerate(rechecks.get(t, 0.0) for t in order)))
+        claims = SubgroupEffectTest(splits.analysis, splits.critical_value_above)
+        fit = final.fit(splits, claims, rule_notes(tree, "the data"))
+        return replace(fit, tree=tree, root=root, covariates=tuple(inputs[1]))
 
-    fit = with_rechecks(made)
+    fit = fitted(made)
     if tried and not made:
-        fit = replace(fit, candidate=replace(with_rechecks({0: tried[0]}), tree=None))
-    informative = measure.informative(sets, root.tau, fit.analysis.axis.tolerance)
+        fit = replace(fit, candidate=replace(fitted({0: tried[0]}), tree=None))
+    informative = measure.informative(root.sets, root.tau, fit.analysis.axis.tolerance)
     return replace(fit, notes=(*fit.notes, *small_subgroups(fit.analysis, informative), *notes))
 
 
 def _rechecked(
-    sample: Sample, tree: SubgroupTree, splits: SearchedSplitTest, order: list[int], alpha: float
+    tree: SubgroupTree, splits: SearchedSplitTest, check: _Check, alpha: float
 ) -> tuple[dict[int, float], list[Note]]:
-    """Each step's p-value after a new match, leaving out those below a step that fails."""
-    recheck, rules, parents = (
-        rechecker(sample, tree, (sample.table, column_names(sample.table))),
-        rules_of(tree),
-        parents_of(tree),
-    )
-    rechecks, notes, reached = {}, [], {0}
+    """Each split's p-value after a new match, leaving out those below one that fails."""
+    rules, parents, rechecks, notes, reached = rules_of(tree), parents_of(tree), {}, [], {0}
     for k, (_, first, second) in enumerate(splits.comparisons):
         if parents[first + 1] in reached:
-            rechecks[order[k]] = pvalue = recheck(
-                first + 1, second + 1, partial(splits.contrast, k)
-            )
+            rechecks[k] = pvalue = check(first + 1, second + 1, partial(splits.contrast, k))
             if pvalue <= alpha:
                 reached |= {first + 1, second + 1}
             elif splits.cuts[k].passes(alpha):
                 notes.append(failure_note(between(rules[first + 1], rules[second + 1]), pvalue))
     return rechecks, notes
+
+
+def _on_new_sets(
+    before: SearchedSplitTest, first: int, second: int, contrast: Callable[[], Contrast]
+) -> float:
+    """A contrast's p-value at the fit's Γ; 1 if it had the other sign on the old sets."""
+    k = [one.first for one in before.comparisons].index(first - 1)
+    same = contrast().estimate * before.contrast(k).estimate > 0
+    return contrast().pvalue(float(before.analysis.settings.gamma)) if same else 1.0
 
 
 def _recheck_directions(sample: Sample, root: Candidates, alpha: float) -> list[Note]:
@@ -297,16 +356,3 @@ def _recheck_directions(sample: Sample, root: Candidates, alpha: float) -> list[
                 what = f"The trend with {one.name}" if kind == "trend" else "The omnibus statistic"
                 notes.append(failure_note(what, pvalue))
     return notes
-
-
-def tree_settings(model: SubmaxTree) -> tuple[Settings, Chooser]:
-    """The tree's arguments, checked."""
-    check_choice("search", model.search, ("cuts", "all"))
-    check_whole("max_leaves", model.max_leaves, 2, MAX_LEAVES)
-    if model.min_sets_leaf is not None:
-        check_whole("min_sets_leaf", model.min_sets_leaf, 2)
-    settings = Settings("constant_effect", "two-sided", model.gamma, model.alpha, 0.0, "bound")
-    settings = replace(settings, ci_alpha=settings.alpha * _CI_SHARE)
-    return settings, measure_chooser(
-        model.effect, horizon=model.horizon, subgroups_of=model.subgroups_of, published=False
-    )

@@ -13,7 +13,7 @@ from effmod.data._subgroups import Subgroups
 from effmod.data._types import Bools, Floats, Ints
 from effmod.inference._calibration import ceiling, cell_slopes, least_on_lines
 from effmod.inference._clusters import studentised
-from effmod.inference._decision import CriticalTest, Settings
+from effmod.inference._decision import CriticalTest, Settings, sensitivity_value
 from effmod.inference._estimates import SubgroupEstimate, confidence_interval
 from effmod.inference._minimum import Point, Search
 from effmod.inference._statistic import (
@@ -222,6 +222,11 @@ class Analysis:
             tails=len(settings.sides),
             blank=is_blank(best.value, self.comparisons, best.moments.variance[0]),
         )
+
+    def sensitivity_value(self, margin: Callable[[float], float], row: int | None = None) -> float:
+        """The largest Γ with a margin, for a subgroup or all the sets. A trial has no Γ."""
+        n_sets = self.given.n_sets if row is None else max(int(self.sizes[row]), 1)
+        return np.nan if self.given.randomized else sensitivity_value(margin, n_sets)
 
     def _null(self, gamma: float, point: Point, side: int) -> MaxNormal:
         """The null distribution of the statistic, with the deviates' correlation at one point."""

@@ -14,7 +14,7 @@ from effmod.data._errors import InputError
 from effmod.data._subgroups import Comparison
 from effmod.data._types import Floats, Ints
 from effmod.inference._analysis import Analysis, cached_method, fields_only
-from effmod.inference._decision import MAX_GAMMA, sensitivity_value
+from effmod.inference._decision import MAX_GAMMA
 from effmod.inference._estimates import CONTRAST_COLUMNS, Contrast, SubgroupEstimate, two_sided
 from effmod.inference._statistic import (
     GREATER,
@@ -180,7 +180,8 @@ class SplitTest:
         pvalues = np.where(
             passes, pvalues.clip(max=self.alpha), pvalues.clip(min=np.nextafter(self.alpha, 1))
         )
-        values = self.sensitivity_values[wanted] if reject and wanted else np.nan
+        bounded = reject and wanted and not self.analysis.given.randomized
+        values = self.sensitivity_values[wanted] if bounded else np.nan
         return self.estimates(gamma, wanted, passed if reject else ()).assign(
             pvalue=pvalues, sensitivity_value=values, confirmed=passes & reject
         )
@@ -231,8 +232,7 @@ class SubgroupEffectTest:
     @cached_method(None)
     def effect_sensitivity_value(self, row: int | None) -> float:
         """The largest Γ at which the subgroup has an effect."""
-        n_sets = self.analysis.sets.n_sets if row is None else int(self.analysis.sizes[row])
-        return sensitivity_value(partial(self.effect_margin, row), max(n_sets, 1))
+        return self.analysis.sensitivity_value(partial(self.effect_margin, row), row)
 
     @cached_property
     def _n_distinct(self) -> int:
@@ -352,8 +352,8 @@ class SubgroupEffectTest:
 
     def departure_sensitivity_value(self, row: int) -> float:
         """The largest Γ at which it departs on its own."""
-        n_sets, z = max(int(self.analysis.sizes[row]), 1), -float(ndtri(self._departure_level))
-        return sensitivity_value(lambda gamma: self.departure(row, gamma)[0] - z, n_sets)
+        z = -float(ndtri(self._departure_level))
+        return self.analysis.sensitivity_value(lambda gamma: self.departure(row, gamma)[0] - z, row)
 
     def closed_pvalues(self, gamma: float) -> Floats:
         """For each subgroup, the largest p-value of any intersection that includes it."""

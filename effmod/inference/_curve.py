@@ -1,16 +1,19 @@
 """The effect along a number, as a smooth curve with a simultaneous band."""
 
 import math
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.interpolate import BSpline
+from scipy.linalg import block_diag
 from scipy.optimize import brentq
 from scipy.special import stdtr
 
 from effmod.data._design import renumbered
 from effmod.data._sets import MatchedSets
-from effmod.data._types import Floats, Ints
+from effmod.data._types import Bools, Floats, Ints
 from effmod.inference.measures._measure import Measure, Scorer
 from effmod.inference.measures._models import with_offset
 from effmod.inference.measures._people import common_effect, scorer_of, shared_measure
@@ -18,8 +21,12 @@ from effmod.inference.measures._people import common_effect, scorer_of, shared_m
 # The fit leaves out this share of the rows at each end, and the curve is drawn within the second.
 _TRIMMED, _HIDDEN = 0.01, 0.05
 # Newton's steps, and the values of τ between which the scores are interpolated at each.
-_STEPS, _NODES = 8, 7
+_STEPS, _NODES = 20, 9
 _POINTS = 81
+# A value with this share of the rows is not smoothed over, nor are any of so few values.
+_HEAVY, _FEW = 0.15, 8
+# A covariate of the sites has only as many independent values as there are sites.
+_SITES_PER_TERM = 5
 # Degrees of freedom at which Student's t is the normal.
 _ENDLESS = 1e7
 
@@ -41,32 +48,38 @@ def effect_curve(
     """
     measure = measure if measure.scores_people else shared_measure(measure)
     assert measure.model is not None
-    scorer, members, treated = scorer_of(
-        measure.model, measure.set_model, sets, np.arange(len(codes)), measure.of_people
-    )
+    rows, of_people = np.arange(len(codes)), measure.of_people
+    scored = partial(scorer_of, measure.model, measure.set_model, rows=rows, of_people=of_people)
+    scorer, members, treated = scored(sets)
     axis = measure.axis(sets)
     counts = np.bincount(codes, minlength=len(places))[: len(places)]
-    tau, (basis, grid, on_grid) = (
-        common_effect(scorer, axis, measure.is_ratio),
-        _basis(places, counts),
-    )
     owners = sets.owners[members]
     bins = codes[members if measure.of_people else owners].clip(max=len(places))
-    if not np.isfinite(tau):
+    clusters = None if sets.cluster is None else renumbered(sets.cluster[members])[0]
+    most = np.inf
+    if clusters is not None and len(np.unique(clusters * 1024 + bins)) < 2 * (clusters.max() + 1):
+        most = max((clusters.max() + 1) // _SITES_PER_TERM, 2)
+    basis, grid, on_grid = _basis(places, counts, most)
+    if not np.isfinite(tau := common_effect(scorer, axis, measure.is_ratio)):
         return _table(measure, grid, np.full(len(grid), tau), np.full(len(grid), np.inf))
+
+    def scores(offsets: Floats) -> tuple[Floats, Floats]:
+        """The scores and slopes where τ exceeds the common effect by so much in each bin."""
+        if measure.set_model is not None and measure.is_ratio:
+            return _interpolated(scorer, tau + offsets[bins], axis.stride)
+        own = codes if measure.of_people else codes[sets.owners]
+        moves = sets.treated * offsets[own.clip(max=len(places))]
+        if measure.set_model is None:
+            return scored(with_offset(sets, measure.link, moves))[0](tau)[:2]
+        return scored(replace(sets, values=sets.values - moves))[0](tau)[:2]
+
     arms, beta = [arm for arm in (treated, ~treated) if arm.any()], np.zeros(basis.shape[1])
     # Bounded scores would overshoot, and a stretch with no events would run off to infinity.
     longest = (
         axis.stride * sets.n_sets**0.5 / 2 if measure.is_ratio or measure.sharp_null else np.inf
     )
     for _ in range(_STEPS):
-        if measure.set_model is None:
-            offsets = np.zeros(len(sets.values))
-            offsets[members] = treated * (basis @ beta)[bins]
-            moved = with_offset(sets, measure.link, offsets)
-            u, slopes, *_ = measure.model(moved, members)(tau)
-        else:
-            u, slopes = _interpolated(scorer, tau + (basis @ beta)[bins], axis.stride)
+        u, slopes = scores(basis @ beta)
         # On this scale, the arms' fits add up to the step in τ.
         shares = np.array([slopes[arm].sum() for arm in (~treated, treated)])[1 * treated]
         shares = (shares / (slopes.sum() or 1.0)).clip(min=1e-9)
@@ -76,27 +89,36 @@ def effect_curve(
         beta += step / max(np.abs(basis @ step).max() / longest, 1.0)
         if np.abs(on_grid @ step).max() < 0.02 * axis.stride:
             break
-    influence, pooled = np.zeros((len(u), len(beta))), np.zeros((len(beta), len(beta)))
-    leverages = np.zeros(len(u))
+
+    # By row: the pull of its score on β, its residual, and its leverage and share within its arm.
+    pulls, pooled = np.zeros((len(u), len(beta))), np.zeros((len(beta), len(beta)))
+    residuals, leverages, totals = np.zeros(len(u)), np.zeros(len(u)), np.ones(len(u))
+    used = basis.sum(axis=1)[bins] > 0
     for arm, (own, inverse) in zip(arms, fits, strict=True):
-        residuals = u[arm] - slopes[arm] * (basis @ own)[bins[arm]]
-        influence[arm] = residuals[:, None] * (basis @ inverse)[bins[arm]]
-        leverages[arm] = slopes[arm] * ((basis @ inverse) * basis).sum(axis=1)[bins[arm]]
-        used = basis.sum(axis=1)[bins[arm]] > 0
-        pooled += inverse * (residuals[used] ** 2).sum() / max(slopes[arm][used].sum(), 1e-100)
+        residuals[arm] = (u - slopes * (basis @ own)[bins])[arm] * used[arm]
+        pulls[arm], totals[arm] = (basis @ inverse)[bins[arm]], max(slopes @ (arm & used), 1e-100)
+        leverages[arm] = (slopes * ((basis @ inverse) * basis).sum(axis=1)[bins])[arm]
+        pooled += inverse * (residuals[arm] ** 2).sum() / totals[arm][0]
+    influence, shares = residuals[:, None] * pulls, slopes * used / totals
 
     def variances(covariance: Floats) -> Floats:
         return ((on_grid @ covariance) * on_grid).sum(axis=1)
 
     # As for a cut, a stretch whose people happen to vary little is held to the pooled spread.
-    covariance, df = _between(owners, influence, leverages / len(arms)), _ENDLESS
+    stretched = _by_unit(owners, influence) / _rests(owners, leverages, shares, treated)[:, None]
+    covariance, df = stretched.T @ stretched, _ENDLESS
     variance = variances(covariance) + variances(pooled - influence.T @ influence).clip(min=0.0)
-    if sets.cluster is not None:
-        clusters = sets.cluster[members]
-        covariance = _between(clusters, influence, leverages / len(arms))
-        variance = np.maximum(variance, variances(covariance))
-        weights = np.bincount(clusters, slopes.clip(min=0.0))
-        df = max(weights.sum() ** 2 / (weights @ weights or 1.0) - len(beta), 1.0)
+    if clusters is not None:
+        # So is a stretch with few sites, to the spread between all the sites.
+        rests, sizes = _rests(clusters, leverages, shares, treated), np.bincount(clusters, shares)
+        spread = (np.bincount(clusters, residuals / totals) ** 2).sum() / (sizes**2 @ rests or 1.0)
+        moved, stretched = (
+            _by_unit(clusters, slopes[:, None] * pulls),
+            _by_unit(clusters, influence),
+        )
+        covariance = (stretched.T / rests**2) @ stretched
+        variance = np.max([variance, variances(covariance), spread * variances(moved.T @ moved)], 0)
+        df = max(sizes.sum() ** 2 / (sizes @ sizes or 1.0) - (1 - rests).sum(), 1.0)
     reach = _critical_value(on_grid, pooled + covariance, df, alpha) * np.sqrt(variance)
     return _table(measure, grid, tau + on_grid @ beta, reach)
 
@@ -107,8 +129,29 @@ def _table(measure: Measure, grid: Floats, taus: Floats, reach: Floats) -> pd.Da
     return pd.DataFrame(ends, pd.Index(grid, name="value"), ["estimate", "ci_low", "ci_high"])
 
 
-def _basis(places: Floats, counts: Ints) -> tuple[Floats, Floats, Floats]:
-    """B by bin, with 0 for those left out and last for the missing; a grid; and B on the grid."""
+def _basis(places: Floats, counts: Ints, most: float) -> tuple[Floats, Floats, Floats]:
+    """B by bin, with 0 for those left out and last for the missing; a grid; and B on the grid.
+
+    It has at `most` so many terms. A value that many share has a term of its own, and so has each
+    of only a few values.
+    """
+    apart = counts >= (_HEAVY * counts.sum() if np.count_nonzero(counts) > _FEW else 1)
+    apart &= apart.sum() + 4 * counts[~apart].any() <= most
+    rest = counts * ~apart
+    if np.count_nonzero(rest) < 2 or rest.sum() < _HEAVY * counts.sum():
+        rest = 0 * rest
+    grid = places[apart]
+    basis, on_grid = np.eye(len(places))[:, apart], np.eye(len(grid))
+    if rest.any():
+        spline, points, on_points = _spline(places, rest, most - apart.sum())
+        kept = ~np.isin(points, grid)
+        basis, grid = np.hstack([basis, spline]), np.append(grid, points[kept])
+        on_grid = block_diag(on_grid, on_points[kept]) if apart.any() else on_points
+    order = np.argsort(grid, kind="stable")
+    return np.vstack([basis, 0 * basis[0]]), grid[order], on_grid[order]
+
+
+def _spline(places: Floats, counts: Ints, most: float) -> tuple[Floats, Floats, Floats]:
     shares = counts.cumsum() / counts.sum()
 
     def quantiles(wanted: Floats | list[float]) -> Floats:
@@ -117,20 +160,20 @@ def _basis(places: Floats, counts: Ints) -> tuple[Floats, Floats, Floats]:
     low, high = quantiles([_TRIMMED, 1 - _TRIMMED])
     inside = (low <= places) & (places <= high) & (counts > 0)
     # The usual rate for a spline's knots: two for 500 rows, and six for 20,000.
-    n_knots = min(max(round(counts.sum() ** 0.2) - 1, 1), int(inside.sum()) // 2 - 3)
-    degree = min(3, int(inside.sum()) - 1)
-    inner = np.unique(quantiles(np.arange(1, n_knots + 1) / max(n_knots + 1, 1)))
+    wanted = 3 + max(round(counts.sum() ** 0.2), 2)
+    n_terms = int(min(wanted, most, inside.sum(), max(inside.sum() // 2, 4)))
+    first, last = quantiles([_HIDDEN, 1 - _HIDDEN])
+    grid, degree = np.unique(np.linspace(first, last, _POINTS)), min(3, n_terms - 1)
+    if degree < 1:
+        return 1.0 * inside[:, None], grid, np.ones((len(grid), 1))
+    inner = np.unique(quantiles(np.arange(1, n_terms - degree) / (n_terms - degree)))
     knots = np.r_[
         [low] * (degree + 1), inner[(low < inner) & (inner < high)], [high] * (degree + 1)
     ]
-    first, last = quantiles([_HIDDEN, 1 - _HIDDEN])
-    grid = np.unique(np.linspace(first, last, _POINTS))
-    if degree < 1:
-        return np.append(inside, 0.0)[:, None], grid, np.ones((len(grid), 1))
     basis, on_grid = (
         BSpline.design_matrix(x.clip(low, high), knots, degree).toarray() for x in (places, grid)
     )
-    return np.vstack([basis * inside[:, None], 0 * basis[0]]), grid, on_grid
+    return basis * inside[:, None], grid, on_grid
 
 
 def _interpolated(scorer: Scorer, taus: Floats, stride: float) -> tuple[Floats, Floats]:
@@ -152,12 +195,17 @@ def _fit(basis: Floats, bins: Ints, u: Floats, slopes: Floats) -> tuple[Floats, 
     return inverse @ (sums @ basis), inverse
 
 
-def _between(units: Ints, influence: Floats, leverages: Floats) -> Floats:
-    """The covariance from totals by unit, each stretched as if it had been left out of the fit."""
-    units = renumbered(units)[0]
-    totals = np.column_stack([np.bincount(units, column) for column in influence.T])
-    stretched: Floats = totals / (1 - np.bincount(units, leverages)).clip(0.2, 1.0)[:, None]
-    return stretched.T @ stretched
+def _by_unit(units: Ints, columns: Floats) -> Floats:
+    return np.column_stack([np.bincount(units, column) for column in columns.T]).astype(float)
+
+
+def _rests(units: Ints, leverages: Floats, shares: Floats, treated: Bools) -> Floats:
+    """1 less each unit's leverage, averaged over the arms that it has a part in."""
+    size = 2 * (units.max() + 1)
+    own, parts = (
+        np.bincount(2 * units + treated, x, size).reshape(-1, 2) for x in (leverages, shares)
+    )
+    return (1 - (own * parts).sum(axis=1) / parts.sum(axis=1).clip(min=1e-300)).clip(0.1, 1.0)
 
 
 def _critical_value(on_grid: Floats, covariance: Floats, df: float, alpha: float) -> float:

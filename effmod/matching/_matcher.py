@@ -45,6 +45,8 @@ class MatchRecord(NamedTuple):
     covariates: list[str]
     notes: tuple[str, ...]
     code: str
+    #: Whether `analyze` chose it among several designs.
+    chosen: bool = False
 
 
 class OptimalMatcher(BaseEstimator):

@@ -279,6 +279,11 @@ def ruled_out(result: Result, fit: Fit | None = None) -> list[str]:
         text += f", bar {len(reaches) - len(known)} with too few events"
     if known[-1] > _MUCH_WIDER * (usual := reaches[len(reaches) // 2]):
         text += f"; for most, above {size(usual)}"
+    if small := fit.set_aside:
+        return [
+            f"{text}.",
+            f"Groups under {math.ceil(100 * small)}% of the study could differ more.",
+        ]
     return [f"{text}."]
 
 

@@ -11,17 +11,19 @@ from effmod._progress import progress
 from effmod.baseline._balance import Imbalance
 from effmod.data._errors import InputError
 from effmod.data._risk_sets import kaplan_meier
+from effmod.data._sets import MatchedSets
 from effmod.data._types import Floats, Ints
-from effmod.discovery._modifiers import covariate_contrasts, covariate_pvalues
+from effmod.discovery._modifiers import covariate_contrasts, covariate_pvalues, share_set_aside
 from effmod.discovery._search import Candidate, Candidates, Kind, SearchedSplitTest
 from effmod.discovery._tree import SubgroupTree
 from effmod.inference._analysis import Analysis, cached_method, fields_only
 from effmod.inference._claims import MAX_STEPPED, SplitTest, SubgroupEffectTest
 from effmod.inference._curve import effect_curve
-from effmod.inference._decision import CriticalTest, Settings, sensitivity_value
+from effmod.inference._decision import CriticalTest, Settings
 from effmod.inference._estimates import EFFECT_COLUMNS, RATE_COLUMNS, SubgroupEstimate, two_sided
 from effmod.inference.measures._choice import other_scales
 from effmod.inference.measures._measure import Measure
+from effmod.matching._matcher import MatchRecord
 
 COUNT_COLUMNS = ["n_treated", "n_control", "events_treated", "events_control"]
 CLAIM_COLUMNS = ["deviate", "reject", "reject_familywise", "sensitivity_value"]
@@ -79,6 +81,10 @@ class Fit:
     #: The worst imbalance in each node; empty if the covariates were not seen.
     imbalances: tuple[Imbalance | None, ...] = ()
 
+    #: Where the sets were made again within the subgroups, how; and the fit's sets before that.
+    rematch: MatchRecord | None = None
+    initial: MatchedSets | None = None
+
     half: int | None = None
     #: False for a half of a cross-fit whose merged test does not reject.
     supported: bool = True
@@ -109,6 +115,8 @@ class Fit:
 
     @cached_method(32)
     def test_at(self, gamma: float) -> CriticalTest:
+        if gamma > 1 and self.analysis.given.randomized:
+            raise InputError("A randomised trial has no hidden bias, and so no Γ.")
         test = (
             self.root.test(gamma, self.settings.alpha) if self.root else self.analysis.test(gamma)
         )
@@ -126,7 +134,7 @@ class Fit:
 
     @cached_property
     def sensitivity_value(self) -> float:
-        return sensitivity_value(lambda gamma: self.test_at(gamma).margin, self.n_sets)
+        return self.analysis.sensitivity_value(lambda gamma: self.test_at(gamma).margin)
 
     def scan(self, gammas: list[float]) -> pd.DataFrame:
         tests = map(self.test_at, progress(gammas, description="Scanning Γ"))
@@ -312,6 +320,11 @@ class Fit:
         ends = [self.splits.interval(k, self.gamma) for k in tested]
         return pd.Series(np.abs(np.reshape(ends, (-1, 2))).max(axis=1, initial=0.0), tested)
 
+    @property
+    def set_aside(self) -> float:
+        """`ruled_out` says nothing of some groups, each under this share of the study."""
+        return share_set_aside(self.root) if self.root else 0.0
+
     @cached_method(16)
     def curve(self, name: str) -> pd.DataFrame:
         """The effect along a numeric covariate, with a simultaneous band; see `effect_curve`."""
@@ -449,6 +462,17 @@ class Fit:
             first = other.passing[:1]
             return "only there", other.splits.estimates(gamma, first, first).iloc[0]
         return None
+
+    def leaf_effects(self, leaves: Ints) -> Floats:
+        """The effect in each leaf or, where it has none, in the nearest node above that has."""
+        parents = self.outline["parent"].tolist()
+        estimates = np.empty(len(parents))
+        for leaf in np.flatnonzero(np.bincount(leaves)):
+            node = int(leaf)
+            while node and np.isnan(self.claims.estimate(node - 1).point):
+                node = parents[node]
+            estimates[leaf] = self.claims.estimate(node - 1 if node else None).point
+        return self.measure.reported(estimates[leaves])
 
     def set_scores(self, node: int) -> tuple[Ints, Floats]:
         """The sets that have a part in a node, and what each adds to the overall test."""

@@ -111,6 +111,10 @@ class Result:
         return not any(len(fit.names) for fit in self.fits)
 
     @property
+    def randomized(self) -> bool:
+        return self.fits[0].analysis.given.randomized
+
+    @property
     def all_pairs(self) -> bool:
         return all(fit.analysis.given.all_pairs for fit in self.fits)
 
@@ -125,7 +129,7 @@ class Result:
             return "cross_fit"
         if self.deciding.root:
             return "tree"
-        return "submax" if self.fits[0].tree is None else "discovery"
+        return "submax" if self.fits[0].origin is None else "discovery"
 
     @property
     def sensitivity_value(self) -> float:
@@ -133,6 +137,8 @@ class Result:
 
     @cached_property
     def scan(self) -> pd.DataFrame:
+        if self.randomized:
+            return self.scan_at([1.0])
         return self.scan_at(self.gammas or bracket(self.sensitivity_value, [self.settings.gamma]))
 
     def scan_at(self, gammas: list[float]) -> pd.DataFrame:

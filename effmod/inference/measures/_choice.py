@@ -203,6 +203,9 @@ def _distances(sets: MatchedSets) -> Floats:
     """Between every two members of a set; of a large set, between a few evenly spaced ones."""
     if sets.all_pairs:
         return np.abs(sets.differences())
+    if sets.randomized:
+        # Any pairing will do that neither the treatment nor the order of the rows has a part in.
+        return np.abs(np.diff(np.random.RandomState(0).permutation(np.sort(sets.values))))
     found = []
     for _, members in sets.by_size():
         count = min(len(members), _MOST_MEMBERS)

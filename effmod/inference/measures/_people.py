@@ -183,8 +183,8 @@ class PersonStatistic(CellStatistic):
     subgroup has its own intercept and is a cell of its own; those that share sets are correlated.
 
     One floor on the variance is the permutation variance: with the pooled residuals c, and 0 for
-    members outside the subgroup, (t / (n - 1))² (n Σc² - (Σc)²) for a set of n with t treated.
-    `compared` subgroups are also held to the spread of everyone.
+    members outside the subgroup, (t / (n - 1))² (n Σc² - (Σc)²) for a set of n with t treated,
+    or in a trial Σc². `compared` subgroups are also held to the spread of everyone.
 
     With clusters, each member's score is scaled as their set's total is, and then added by cluster;
     see `cluster_totals`. That variance is raised so that the deviate has the tail of Student's t,
@@ -281,6 +281,8 @@ class PersonStatistic(CellStatistic):
         sets, found = self._all, self._sets[cell]
         if sets.sampling_weight is not None:
             pooled = pooled * sets.sampling_weight[self._members[cell]]
+        if sets.randomized:
+            return pooled * pooled
         sizes = 2 if sets.all_pairs else self._set_sizes[found]
         spread = sizes * self._by_set(cell, pooled * pooled) - self._by_set(cell, pooled) ** 2
         return (
