@@ -1,8 +1,18 @@
 """Hold the claims of a fit against the truth of a design, as the report would print them."""
 
+from functools import cache
+
 import numpy as np
 
+from effmod import SubmaxTest
 from effmod.result._result import result_of
+
+
+@cache
+def typical_shift(design):
+    """The M-estimate in a very large study."""
+    _, y, _ = design.draw(np.random.default_rng(0), 100_000)
+    return SubmaxTest(null="no_effect").fit(np.ones((len(y), 1)), y).overall_effect()["estimate"]
 
 
 def _ages(rule):

@@ -7,7 +7,6 @@ other parts are in `_designs.py`.
 
 import warnings
 from dataclasses import dataclass
-from functools import cache
 from itertools import product
 from zlib import crc32
 
@@ -17,7 +16,7 @@ from joblib import Parallel, delayed
 from scipy.stats import binom
 
 from benchmarks import _designs as designs
-from benchmarks._claims import check_claims
+from benchmarks._claims import check_claims, typical_shift
 from benchmarks._common import arguments, show
 from effmod import (
     CrossFitDiscovery,
@@ -158,13 +157,6 @@ def null(design, n, rng):
 def tree_alone(design, n, rng):
     X, y, _ = design.draw(rng, n)
     return trees(X, y, design.settings)
-
-
-@cache
-def typical_shift(design):
-    """The M-estimate in a very large study."""
-    _, y, _ = design.draw(np.random.default_rng(0), 100_000)
-    return SubmaxTest(null="no_effect").fit(np.ones((len(y), 1)), y).overall_effect()["estimate"]
 
 
 def elsewhere(design, n, rng):

@@ -1,3 +1,4 @@
+from .baseline._predict import predict_baseline as predict_baseline
 from .data._errors import EffmodWarning as EffmodWarning
 from .data._errors import HonestyWarning as HonestyWarning
 from .data._errors import InputError as InputError
@@ -12,6 +13,7 @@ from .estimators._cross_fit import CrossFitDiscovery as CrossFitDiscovery
 from .estimators._discovery import SubgroupDiscovery as SubgroupDiscovery
 from .estimators._submax import MScores as MScores
 from .estimators._submax import SubmaxTest as SubmaxTest
+from .estimators._submax_tree import SubmaxTree as SubmaxTree
 from .files._read import read_table as read_table
 from .inference._decision import amplify as amplify
 from .inference._prentice import (
@@ -22,7 +24,7 @@ from .matching._balance import balance_table as balance_table
 from .matching._matcher import OptimalMatcher as OptimalMatcher
 from .simulation._power import simulate_power as simulate_power
 from .study._prepare import prepare_study as prepare_study
+from .workflow._analysis_result import AnalysisResult as AnalysisResult
+from .workflow._analyze import analyze as analyze
 
 __version__: str
-from .baseline._predict import predict_baseline as predict_baseline
-from .estimators._submax_tree import SubmaxTree as SubmaxTree

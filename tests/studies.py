@@ -24,3 +24,20 @@ def study_path(name):
 
 def study(name):
     return pd.read_csv(study_path(name))
+
+
+GBSG = {
+    "outcome": "rfstime",
+    "event": "status",
+    "treatment": "hormon",
+    "covariates": ["age", "meno", "size", "grade", "nodes", "pgr", "er"],
+}
+
+
+def rhc():
+    """The study of right heart catheterisation, and its columns' roles for death in 30 days."""
+    data = pd.read_csv(STUDIES / "rhc.csv")
+    dates, later = ["sadmdte", "dschdte", "dthdte", "lstctdte"], ["death", "survial_d30", "adld3p"]
+    others = ["patient", "death_d30", "rhc", "urin1", *dates, *later]
+    covariates = [name for name in data if name not in others]
+    return data, {"outcome": "death_d30", "treatment": "rhc", "covariates": covariates}

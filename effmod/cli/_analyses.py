@@ -1,30 +1,30 @@
-"""Run `effmod discover`, `tree` and `submax`. Settings are checked before any data is read."""
+"""Run the commands that analyse. Settings are checked before any data is read."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
-from joblib import parallel_config
 
-from effmod.cli._matching import check_matching
-from effmod.cli._options import Options
-from effmod.cli._output import caught_warnings, check_report, show
-from effmod.cli._studies import load
-from effmod.cli._subgroups import subgroup_columns
+from effmod.cli._output import caught_warnings, check_report, hand_over, in_full
 from effmod.data._arguments import check_whole
-from effmod.data._covariates import as_table
-from effmod.data._design import DESIGN
-from effmod.data._undeclared import split_by_site
+from effmod.data._errors import without_kind
+from effmod.data._undeclared import UNDECLARED
 from effmod.discovery._causal_tree import CausalTreeDiscoverer
 from effmod.discovery._split import HonestSplit
 from effmod.discovery._tree_json import MAX_LEAVES
 from effmod.estimators._cross_fit import MAX_REPEATS, CrossFitDiscovery
 from effmod.estimators._discovery import SubgroupDiscovery
-from effmod.estimators._sample import Sample
-from effmod.estimators._submax import SubmaxTest, chooser_of
+from effmod.estimators._submax import SubmaxTest
 from effmod.estimators._submax_tree import SubmaxTree
 from effmod.inference._decision import checked_gammas
+from effmod.report._summary import Summary
 from effmod.result._result import result_of
+from effmod.workflow._analysis_result import carry_out
+from effmod.workflow._analyze import stored_tree
+from effmod.workflow._plan import Plan
+from effmod.workflow._run import run
+from effmod.workflow._terms import for_commands, reworded
 
 _WHOLE = {
     "seed": (0, 2**32 - 1),
@@ -35,85 +35,102 @@ _WHOLE = {
 
 
 def discover(
-    asked: Options,
+    asked: Plan,
     table: pd.DataFrame | None = None,
     title: str | None = None,
     about: Sequence[str] = (),
 ) -> None:
     """Analyse the file, or a demo's `table` with its `title` and its notes `about` the data."""
-    analyse(_discovery(asked), asked, table, title, about)
+    _summarise(_discovery(asked), asked, table, title, about)
 
 
-def submax(asked: Options) -> None:
-    analyse(_test(asked), asked)
+def submax(asked: Plan) -> None:
+    _summarise(_test(asked), asked)
 
 
-def tree(asked: Options) -> None:
+def tree(asked: Plan) -> None:
     _check_numbers(asked, min_sets_leaf=(2, None))
     given = asked.given("effect", "horizon", "subgroups_of", "alpha", "max_leaves", "min_sets_leaf")
     model = SubmaxTree(adjust=_adjust(asked), gamma=_gamma(asked), **given | asked.given("search"))
-    model._chooser()
-    analyse(model, asked)
+    _summarise(model, asked)
 
 
-def analyse(
+def analyze(asked: Plan, stored: str | None) -> None:
+    _check_numbers(asked)
+    if stored is not None:
+        asked = replace(asked, **stored_tree(stored) | asked.given("effect", "horizon"))
+    check_report(asked)
+    with caught_warnings() as warned:
+        result = carry_out(asked.completed(), None)
+        text = f"{result.finding}\n--report writes the full report, and --full prints every table."
+        if asked.json:
+            text = result.to_json()
+        elif asked.full:
+            text = in_full(result, asked)
+        page = None if asked.report is None else result.to_html()
+    context = result._context
+    notes = [context.terms(note) for note in context.notes]
+    hand_over(
+        asked,
+        text,
+        page,
+        notes if asked.json or not asked.full else [],
+        warned,
+        result._result.notes,
+    )
+
+
+def _summarise(
     model: Any,
-    asked: Options,
+    asked: Plan,
     table: pd.DataFrame | None = None,
     title: str | None = None,
     about: Sequence[str] = (),
 ) -> None:
-    """Fit any estimator to the study that the options describe, and show the result."""
+    """Fit a command's own estimator, and show its summary. `about` are notes on the data."""
     check_report(asked)
-    check_matching(asked)
-    with caught_warnings() as warned, parallel_config(n_jobs=asked.jobs):
-        loaded = load(asked, table)
-        study = loaded.study
-        people = {
-            name: getattr(study, name) for name in ("treatment", "matched_set", "event", *DESIGN)
-        }
-        if asked.needs_covariates:
-            model.fit(study.X, study.y, **people)
-        elif loaded.covariates:
-            X = as_table(study.X[loaded.covariates])
-            sample = Sample.of(X, study.y, chooser_of(model), _adjust(asked), **people)
-            model._fit_sample(subgroup_columns(study, loaded.factors), study.y, sample)
-        else:
-            model.fit(subgroup_columns(study, loaded.factors), study.y, **people)
-    about, result = [*about, *loaded.about], result_of(model)
-    sites = (
-        []
-        if asked.cluster
-        else split_by_site(loaded.others, result.confirmed_features(), result.n_sets)
-    )
-    show(
-        model, asked, [*about, *loaded.notes, *sites], warned, about, title=title, **loaded.context
-    )
+    with caught_warnings() as warned:
+        _, loaded, _ = run(asked, model, table)
+        result, matcher = result_of(model), loaded.matcher
+        result = replace(result, notes=(*about, *result.notes))
+        notes = [*about, *map(reworded, without_kind(loaded.notes, *UNDECLARED))]
+        summary = Summary(result, asked.gamma or None, full=asked.full).with_context(
+            title=title,
+            outcome=loaded.study.outcome_name,  # type: ignore[arg-type]
+            treatment=loaded.study.treatment_name,  # type: ignore[arg-type]
+            notes=notes,
+            balance=loaded.balance,
+            matcher=matcher,
+            command=asked.command,
+        )
+        summary._context = replace(summary._context, terms=for_commands)
+        text = summary.to_json() if asked.json else str(summary)
+        page = None if asked.report is None else summary.to_html()
+    hand_over(asked, text, page, notes * asked.json, warned, result.notes)
 
 
-def _test(asked: Options, **defaults: Any) -> SubmaxTest:
+def _test(asked: Plan, **defaults: Any) -> SubmaxTest:
     given = asked.given("null", "alternative", "scores", "alpha", "ci_alpha", "calibration")
     test = SubmaxTest(
         gamma=_gamma(asked), **defaults | given | asked.given("effect", "horizon", "subgroups_of")
     )
-    chooser_of(test)
     return test
 
 
-def _gamma(asked: Options) -> float:
+def _gamma(asked: Plan) -> float:
     return min(checked_gammas(asked.gamma), default=1.0)
 
 
-def _adjust(asked: Options) -> str | None:
+def _adjust(asked: Plan) -> str | None:
     return None if asked.no_adjust else "auto"
 
 
-def _check_numbers(asked: Options, **limits: tuple[int, None]) -> None:
+def _check_numbers(asked: Plan, **limits: tuple[int, None]) -> None:
     for name, value in asked.given(*_WHOLE).items():
         check_whole(f"--{name.replace('_', '-')}", value, *limits.get(name, _WHOLE[name]))
 
 
-def _discovery(asked: Options) -> SubgroupDiscovery | CrossFitDiscovery:
+def _discovery(asked: Plan) -> SubgroupDiscovery | CrossFitDiscovery:
     _check_numbers(asked)
     if asked.cross_fit:
         test = _test(asked, calibration="profile")

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from effmod.cli._analyses import discover
-from effmod.cli._options import Options
 from effmod.simulation._examples import load_401k, simulate_medicare
+from effmod.workflow._plan import Plan
 
 _401K = [
     "Data: 9,275 US households in the 1991 Survey of Income and Program Participation, as used in "
@@ -23,7 +23,7 @@ _MEDICARE = [
 ]
 
 
-def demo(study: str, asked: Options) -> None:
+def demo(study: str, asked: Plan) -> None:
     if study == "401k":
         asked = replace(
             asked,

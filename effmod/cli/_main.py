@@ -6,10 +6,13 @@ import click
 
 from effmod._version import __version__
 from effmod.cli import _options as options
+from effmod.cli import _values as values
 from effmod.cli._help import Command, Heading
-from effmod.cli._options import Options
-from effmod.cli._terminal import command_line, for_commands, say
+from effmod.cli._options import plan_of
+from effmod.cli._terminal import command_line, say
 from effmod.data._errors import InputError
+from effmod.workflow._plan import METHODS
+from effmod.workflow._terms import for_analyze_command, for_commands
 
 _LISTS = """Lists are separated by commas. Put a name that holds a comma in double quotes, inside
 the shell's own quotes: 'age,"weight, kg"'."""
@@ -30,7 +33,8 @@ class Commands(click.Group):
         except click.UsageError as error:
             message, code = f"Error: {error.format_message()}", 2
         except InputError as error:
-            message, code = f"Error: {for_commands(str(error))}", 2
+            terms = for_analyze_command if ctx.invoked_subcommand == "analyze" else for_commands
+            message, code = f"Error: {terms(str(error))}", 2
         except MemoryError:
             message, code = "Error: out of memory. Use fewer columns, or a larger machine.", 1
         except KeyboardInterrupt:
@@ -49,12 +53,62 @@ def main() -> None:
     """Discover and confirm effect modification in matched observational studies, and find how
     much hidden bias (Gamma) would explain it away.
 
-    Try `effmod demo`, and `effmod COMMAND --help`.
+    Start with `effmod analyze --help`.
     """
+
+
+@main.command(epilog=_LISTS, short_help="From a cohort to an answer. Start here.")
+@options.study
+@options.covariates("Columns measured before treatment, to match on, adjust for and search.")
+@Heading.STUDY.of(
+    options.flag("--randomized", "A trial: keep everyone, with no matching and no Gamma."),
+    options.columns(
+        "--subgroups", help="Test these factors, with no search; age:40:60 cuts a number."
+    ),
+    click.option(
+        "--replicate",
+        metavar="FILE.json",
+        help="Test the splits of a stored tree, or of an earlier --json result, with no search.",
+    ),
+)
+@options.results
+@Heading.RESULTS.of(
+    click.option(
+        "--descriptions",
+        metavar="NAME=WORDS",
+        multiple=True,
+        callback=values.descriptions,
+        help="Words for a column, with any unit in brackets; repeat it for each. By default the "
+        "file's variable labels.",
+    )
+)
+@Heading.TREE.of(
+    options.choice(
+        "--method",
+        *METHODS,
+        help="By default tree, which needs no seed. split is the published method.",
+    )
+)
+@options.seed
+@options.scale
+@click.pass_obj
+def analyze(command: str, replicate: str | None, method: str | None, **given: Any) -> None:
+    """Find for whom the treatment works differently. Unless sets are given, it chooses a matched
+    design without the outcomes; any of --caliper, --controls and --distance makes the design yours.
+
+    \b
+    effmod analyze cohort.csv --outcome y --treatment z --covariates age,sex --report report.html
+    effmod analyze trial.dta --outcome days --event died --treatment z --covariates age --randomized
+    """
+    asked = plan_of(command, given, method=method or "tree")
+    from effmod.cli import _analyses
+
+    _analyses.analyze(asked, replicate)
 
 
 @main.command(epilog=_LISTS, short_help="Find subgroups on some sets, and test them on the rest.")
 @options.study
+@options.match
 @options.covariates(
     "Columns measured before treatment. By default all others but ids and bookkeeping."
 )
@@ -73,7 +127,7 @@ def discover(command: str, **given: Any) -> None:
     effmod discover matched.csv --outcome y --treatment z --matched-set subclass
     effmod discover cohort.csv --outcome y --treatment z --match --covariates age,sex
     """
-    asked = Options(command=command, **given)
+    asked = plan_of(command, given)
     asked.check_study()
     if asked.cross_fit:
         asked.refuse("discovery_size", because="does not apply to --cross-fit, which uses halves")
@@ -91,6 +145,7 @@ def discover(command: str, **given: Any) -> None:
 
 @main.command(epilog=_LISTS, short_help="Grow one tree on all the sets, testing each split.")
 @options.study
+@options.match
 @options.covariates("Columns measured before treatment.", required=True)
 @options.results
 @options.sizes("sets in a leaf, by default the larger of 30 and the root of their number")
@@ -110,7 +165,7 @@ def tree(command: str, **given: Any) -> None:
     effmod tree matched.csv --outcome y --treatment z --matched-set subclass --covariates age,sex
     effmod tree cohort.csv --outcome days --event died --treatment z --match --covariates age,sex
     """
-    asked = Options(command=command, **given)
+    asked = plan_of(command, given)
     asked.check_study()
     from effmod.cli import _analyses
 
@@ -119,6 +174,7 @@ def tree(command: str, **given: Any) -> None:
 
 @main.command(epilog=_LISTS, short_help="Test subgroups that were planned in advance.")
 @options.study
+@options.match
 @Heading.STUDY.of(
     options.columns(
         "--subgroups", help="Factors whose levels are the subgroups; age:40:60 cuts a number."
@@ -146,7 +202,7 @@ def submax(command: str, null: str | None, **given: Any) -> None:
     effmod submax matched.csv --outcome y --treatment z --matched-set mset --subgroups sex,age:65
     effmod submax pairs.csv --differences delta
     """
-    asked = Options(command=command, null=null or "no_effect", needs_covariates=False, **given)
+    asked = plan_of(command, given, null=null or "no_effect", needs_covariates=False)
     asked.check_study()
     cuts = asked.given("match", "strata", "merge_reused")
     if not cuts and (asked.no_adjust or asked.treatment is asked.exposure is None):
@@ -179,9 +235,9 @@ def match(command: str, **given: Any) -> None:
     \b
     effmod match cohort.csv --treatment z --covariates age,sex --exact sex --output matched.csv
     """
-    from effmod.cli import _matching
+    from effmod.cli import _match
 
-    _matching.match(Options(command=command, **given))
+    _match.match(plan_of(command, given))
 
 
 @main.command(short_help="Run an example study.")
@@ -198,4 +254,4 @@ def demo(command: str, study: str, **given: Any) -> None:
     """
     from effmod.cli import _demos
 
-    _demos.demo(study, Options(command=command, **given))
+    _demos.demo(study, plan_of(command, given))

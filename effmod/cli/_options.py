@@ -1,7 +1,5 @@
 """The options that the commands share. Help is in ASCII, which every terminal can show."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import click
@@ -9,127 +7,17 @@ import click
 from effmod.cli import _values as values
 from effmod.cli._help import Decorator, Heading, together
 from effmod.inference.measures import EFFECTS, SCORES
+from effmod.workflow._plan import Plan
 
 
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """What the user asked for. None leaves a setting to the library's default."""
-
-    command: str
-    file: str = ""
-    outcome: str | None = None
-    event: str | None = None
-    cluster: str | None = None
-    weights: str | None = None
-    exposure: str | None = None
-    treatment: str | None = None
-    matched_set: str | None = None
-    covariates: Sequence[str] = ()
-    subgroups: Sequence[str] = ()
-    #: Whether the analysis itself uses covariates, as a tree does.
-    needs_covariates: bool = True
-
-    strata: str | None = None
-    partner: Sequence[str] = ()
-    merge_reused: bool = False
-    differences: str | None = None
-    treated: str | None = None
-    control: str | None = None
-
-    person_id: str | None = None
-    drop_missing: bool = False
-    drop_incomplete: bool = False
-    labels: Sequence[str] = ()
-    encoding: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-
-    match: bool = False
-    exact: Sequence[str] = ()
-    caliper: Sequence[tuple[str, float | str]] = ()
-    controls: int | str | None = None
-    max_set_size: int | None = None
-    distance: str | None = None
-    jobs: int | None = None
-
-    seed: int = 0
-    discovery_size: float | None = None
-    max_leaves: int | None = None
-    min_sets_leaf: int | None = None
-    cross_fit: bool = False
-    search: str | None = None
-    repeats: int | None = None
-
-    effect: str | None = None
-    horizon: float | None = None
-    subgroups_of: str | None = None
-    no_adjust: bool = False
-    gamma: Sequence[float] = ()
-    null: str | None = None
-    alternative: str | None = None
-    scores: str | None = None
-    alpha: float | None = None
-    ci_alpha: float | None = None
-    calibration: str | None = None
-
-    full: bool = False
-    json: bool = False
-    report: str | None = None
-    output: str = ""
-
-    @property
-    def by_default(self) -> bool:
-        """Whether covariates are needed and none are named."""
-        return not self.covariates and (self.needs_covariates or self.match)
-
-    @property
-    def outcomes(self) -> list[str]:
-        """One column, whatever its name holds; or with a row per set, a list."""
-        return self._columns(self.outcome)
-
-    @property
-    def events(self) -> list[str]:
-        return self._columns(self.event)
-
-    @property
-    def exposures(self) -> list[str]:
-        return self._columns(self.exposure)
-
-    def _columns(self, given: str | None) -> list[str]:
-        if given is None:
-            return []
-        return [given] if self.treatment is not None else values.split((given,))
-
-    @property
-    def measures(self) -> list[str]:
-        """The columns measured after treatment, which matching must not see."""
-        return [*self.outcomes, *self.events, *self.exposures, *self.given("differences").values()]
-
-    def check_study(self) -> None:
-        """Refuse what contradicts itself or would be ignored among the options of `study`."""
-        if self.outcome is None and self.differences is None:
-            raise click.UsageError("Missing option '--outcome' (or --differences).")
-        if self.strata is not None:
-            self.refuse("drop_incomplete", because="does not apply to --strata, which implies it")
-        if self.match:
-            sources = ("matched_set", "strata", "partner", "merge_reused")
-            self.refuse(*sources, because="and --match exclude each other: give one")
-            self.refuse(
-                "drop_incomplete", because="does not apply to --match, whose sets are whole"
-            )
-        else:
-            settings = ("exact", "caliper", "controls", "max_set_size", "distance")
-            self.refuse(*settings, because="needs --match")
-
-    def given(self, *names: str) -> dict[str, Any]:
-        """Those of the named options that the user gave."""
-        found = {name: getattr(self, name) for name in names}
-        return {k: v for k, v in found.items() if v is not False and v not in (None, (), [])}
-
-    def refuse(self, *names: str, because: str) -> None:
-        """An option that would be ignored is an error."""
-        for name in self.given(*names):
-            raise click.UsageError(f"--{name.replace('_', '-')} {because}.")
+def plan_of(command: str, given: dict[str, Any], **fixed: Any) -> Plan:
+    """With a row per set, the outcome, the event and the exposure are lists."""
+    for role in ("outcome", "event", "exposure") if given.get("treatment") is None else ():
+        names: list[Any] = [None] if given.get(role) is None else values.split((given[role],))
+        fixed[role] = names if len(names) > 1 else names[0]
+    if (given.get("person_id") or "").lower() == "none":
+        fixed["person_id"] = False
+    return Plan(command=command, **given | fixed)
 
 
 def columns(*names: str, help: str, required: bool = False) -> Decorator:
@@ -183,7 +71,7 @@ seed = Heading.TREE.of(
 results = Heading.RESULTS.of(
     _gamma,
     click.option("--report", metavar="FILE.html", help="Also write a report with plots."),
-    flag("--full", "Also show the splits that are not confirmed."),
+    flag("--full", "Show every table, and the splits that are not confirmed."),
     flag("--json", "Print one JSON object in place of the summary."),
 )
 adjustment = Heading.TEST.of(
@@ -195,7 +83,7 @@ adjustment = Heading.TEST.of(
     ),
     flag("--no-adjust", "Do not adjust inexact matches for the covariates."),
 )
-measure = together(
+scale = together(
     Heading.TEST.of(
         choice(
             "--effect",
@@ -213,8 +101,8 @@ measure = together(
             "--alpha", metavar="LEVEL", callback=values.level, help="The level, by default 0.05."
         ),
     ),
-    adjustment,
 )
+measure = together(scale, adjustment)
 test = Heading.TEST.of(
     choice(
         "--scores",
@@ -315,8 +203,9 @@ reading = together(
         ),
     ),
 )
+match = Heading.STUDY.of(flag("--match", "Match the cohort first, without its outcomes."))
 weights = column("--weights", help="Sampling weights, as in a survey. Not matching weights.")
-#: All that `_studies.load` reads but --covariates, whose help is each command's own.
+#: All that `load` reads but --covariates, whose help is each command's own, and --match.
 study = together(
     click.argument("file"),
     Heading.STUDY.of(
@@ -328,7 +217,6 @@ study = together(
         column("--event", help="Where --outcome is a time: 1 if it ended in the event, else 0."),
         treatment(required=False),
         column("--matched-set", help="The set labels. Stata psmatch2 files need none."),
-        flag("--match", "Match the cohort first, without its outcomes."),
         column("--cluster", help="The site, where people in one site are not independent."),
         weights,
         column("--exposure", help="Where --outcome is a count: the time at risk."),

@@ -1,4 +1,4 @@
-"""Write to a terminal or a pipe in whatever encoding it has, and in the command line's terms."""
+"""Write to a terminal or a pipe in whatever encoding it has."""
 
 import re
 import shlex
@@ -6,46 +6,12 @@ import sys
 
 import click
 
-from effmod.data._errors import InputError, Note
+from effmod.data._errors import InputError
 
 _ASCII = {
     **{"Γ": "Gamma", "τ": "tau", "≤": "<=", "≥": ">=", "≠": "!=", "∞": "inf", "–": "-"},
     **{"…": "...", "│": "|", "├": "+", "└": "`"},
 }
-_IN_PYTHON = re.compile(r" \(in Python, (?:[^()]|\([^()]*\))*\)")
-# The library's remedies, as options.
-_REMEDIES = {
-    "Lower the discoverer's min_sets_leaf, raise discovery_size": (
-        "Lower --min-sets-leaf or raise --discovery-size (without --cross-fit)"
-    ),
-    "on all the sets with SubmaxTest": "on all the sets with effmod submax",
-    "Lower min_sets_leaf": "Lower --min-sets-leaf",
-    "subgroups_of='people'": "--subgroups-of people",
-    "sampling_weight": "--weights",
-    "leave out cluster": "leave out --cluster",
-    "needs event,": "needs --event,",
-    "With event,": "With --event,",
-    "needs a horizon:": "needs --horizon:",
-    "A horizon needs": "--horizon needs",
-    "discovery_size=": "a discovery size of ",
-    "ci_alpha is a part of alpha": "--ci-alpha is a part of --alpha",
-    "alpha must lie": "--alpha must lie",
-    ", as with pandas.cut, or let SubgroupDiscovery": ", or let effmod discover",
-    " in exact": " in --exact",
-    "lower n_controls": "lower --controls",
-    'n_controls="full"': "--controls full",
-    "max_set_size": "--max-set-size",
-    " (sheet=)": "",
-    " (encoding=)": "",
-}
-
-
-def for_commands(message: str) -> str:
-    """A message of the library without its advice for Python."""
-    message = re.sub(r"\b(scores|effect)='(\w+)'", r"--\1 \2", _IN_PYTHON.sub("", message))
-    for python, option in _REMEDIES.items():
-        message = message.replace(python, option)
-    return message
 
 
 def command_line(words: list[str], windows: bool = sys.platform == "win32") -> str:
@@ -85,8 +51,3 @@ def _encodable(text: str, encoding: str) -> str:
         return (entry + found[2][:2]).ljust(len(found[0]))
 
     return re.sub(r"([^ \n]+(?: [^ \n]+)*)( *)", respell, text) if spelled else text
-
-
-def reworded(note: str) -> Note:
-    """A note in the command line's terms, of the same kind."""
-    return Note(for_commands(note), note.kind if isinstance(note, Note) else "other")

@@ -87,7 +87,11 @@ def calipers(_context: Any, _option: Any, values: tuple[str, ...]) -> list[tuple
     return found
 
 
-def cut_points(item: str) -> tuple[str, tuple[float, ...]]:
-    """Split age:40:60 into the name and the numbers."""
-    found = re.fullmatch(r"(.+?)((?::\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*)+)", item)
-    return (found[1], tuple(map(float, found[2].split(":")[1:]))) if found else (item, ())
+def descriptions(_context: Any, _option: Any, values: tuple[str, ...]) -> dict[str, str]:
+    found = {}
+    for item in values:
+        name, _, words = item.partition("=")
+        if not (name.strip() and words.strip()):
+            raise click.BadParameter(f"{item!r} is not NAME=WORDS, as in 'bmi=Body mass index'.")
+        found[name.strip()] = words.strip()
+    return found

@@ -204,8 +204,14 @@ def planned_comparisons(subgroups: Subgroups, columns: Bools) -> tuple[Compariso
 
     `columns` has a row for each subgroup, and says who is in it. Subgroups that together hold
     everyone once are a factor. Each of the rest joins the first group of such that it does not
-    overlap. Names play no part in that; they only label the result.
+    overlap. The nodes of a tree are compared across its splits. Names play no part in that; they
+    only label the result.
     """
+    if len(splits := _tree_splits(columns)) > 1:
+        return tuple(
+            Comparison(_parting_covariate(*(subgroups.names[row] for row in pair)), *pair)
+            for pair in splits
+        )
     factors: list[tuple[Bools, list[int]]] = []
     left = [row for row, inside in enumerate(columns) if inside.any()]
     for row in list(left):
@@ -233,6 +239,32 @@ def planned_comparisons(subgroups: Subgroups, columns: Bools) -> tuple[Compariso
             key = frozenset(cells[row].tobytes() for row in pair)
             comparisons.setdefault(key, Comparison(name, *pair))
     return tuple(comparisons.values())
+
+
+def _tree_splits(columns: Bools) -> list[tuple[int, int]]:
+    """The two sides of each split, if the subgroups are the nodes of a tree in preorder."""
+    splits: list[list[int]] = [[]]
+    # The splits that still lack a side, each with who is left for it.
+    pending = [(splits[0], np.ones(columns.shape[1], bool))]
+    for row, inside in enumerate(columns):
+        is_second = bool(pending) and bool((inside == pending[-1][1]).all())
+        if row and not is_second:
+            splits.append([])
+            pending.append((splits[-1], columns[row - 1]))
+        sides, rest = pending.pop()
+        if not (inside <= rest).all():
+            return []
+        sides.append(row)
+        if len(sides) == 1:
+            pending.append((sides, rest & ~inside))
+    return [] if pending or columns[0].all() else [(first, second) for first, second in splits]
+
+
+def _parting_covariate(first: str, second: str) -> str | None:
+    """As in "age ≤ 40 and sex = F" and "age > 40 and sex = F"."""
+    clauses = [clause for clause in first.split(" and ") if clause not in second.split(" and ")]
+    found = re.match(r"\(?(?:\S+ < )?(.+?) (?:[=≠≤>]|in|not in|is) ", "".join(clauses[:1]))
+    return found[1] if found else None
 
 
 def _partition(columns: Bools, first: int, among: list[int]) -> list[int] | None:

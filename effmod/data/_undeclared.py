@@ -74,8 +74,8 @@ def treated_by_site(table: pd.DataFrame, treated: Bools, n_clusters: int | None)
     for name in _sites_of(table, pd.Series(treated), _CROSSED):
         text = (
             f"The treatment is constant within each level of {name!r}, or nearly, so whole sites "
-            "seem to have been treated. Their people are not independent, and every p-value is too "
-            f"small. Name the site with {NAME_CLUSTER}."
+            "seem to have been treated, and every p-value is too small. "
+            f"Name the site with {NAME_CLUSTER}."
         )
         return [Note(text, "undeclared_cluster")]
     return []
@@ -91,9 +91,9 @@ def split_by_site(table: pd.DataFrame, covariates: Iterable[Hashable], n_sets: i
             levels = table[name].nunique()
             if levels * 2 < n_sets and not _is_recoding(table[name], table[covariate]):
                 text = (
-                    f"{covariate!r} is constant within each of the {levels:,} levels of {name!r}. "
-                    "If those are sites, it has only that many independent values, and the "
-                    f"difference may be chance. Name the site with {NAME_CLUSTER}."
+                    f"{covariate!r} is constant within each of the {levels:,} levels of {name!r}, "
+                    "so if those are sites the difference may be chance. "
+                    f"Name the site with {NAME_CLUSTER}."
                 )
                 return [Note(text, "undeclared_cluster")]
     return []

@@ -77,10 +77,11 @@ def _own_pvalue(root: Candidates, own: list[Candidate]) -> float:
     return joint_pvalue(tests, [one.deviate for one in own], root.bundled)
 
 
-def estimates_by_part(root: Candidates, name: str, count: int) -> dict[str, SubgroupEstimate]:
-    """The effect in each level of a covariate, or in each of `count` ranges, by its rule."""
+def ends_of(root: Candidates, name: str) -> tuple[float, float]:
+    """τ in a number's lowest third, and in its highest."""
     binned = root.columns[name]
-    return {rule: _estimate(root, name, bins) for rule, bins in binned.parts(count).items()}
+    thirds = [bins for bins in binned.parts(3).values() if bins[: binned.n_known].any()]
+    return _estimate(root, name, thirds[0]).point, _estimate(root, name, thirds[-1]).point
 
 
 def _estimate(root: Candidates, name: str, bins: Bools) -> SubgroupEstimate:

@@ -55,6 +55,9 @@ class ReportMixin:
         """What chooses the measure, once all the settings have been checked."""
         raise NotImplementedError
 
+    def _check_size(self, table: Table, sample: Sample) -> None:
+        """Refuse a sample that is too small, where the fit itself would not."""
+
     def _fit_sample(self, table: Table, y: Any, sample: Sample) -> Self:
         """The rest of `fit`, once the sets have been read and adjusted."""
         raise NotImplementedError

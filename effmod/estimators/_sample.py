@@ -52,9 +52,10 @@ class Sample:
     by_row: tuple[Floats, Floats] | None = None
     #: Where a row per set had to be made into a cohort, the given row behind each of its rows.
     origin: Ints | None = None
-    #: Where effmod made the sets, what makes them again; and if it has, how, and the old ones.
+    #: Where effmod made the sets: how; what makes them again; and if it has, the old ones.
+    matcher: MatchRecord | None = None
     rematch: Rematch | None = None
-    rematched: tuple[MatchRecord, MatchedSets] | None = None
+    initial: MatchedSets | None = None
 
     @classmethod
     def of(
@@ -160,7 +161,7 @@ class Sample:
         labels[pool], record = self.rematch(pool, groups[pool])
         if not np.isin(groups[old.rows], groups[~np.isnan(labels)]).all():
             return self
-        new = replace(self, sets=self.sets_of(labels), rematched=(record, old)).in_fixed_order()
+        new = replace(self, sets=self.sets_of(labels), matcher=record, initial=old).in_fixed_order()
         return replace(
             new, gap=gap_between_arms(self.cohort.features, self.cohort.content, new.sets)
         )
@@ -247,8 +248,8 @@ class Sample:
             inexact=self.inexact,
             gap=self.gap,
             imbalances=tuple(imbalances),
-            rematch=self.rematched[0] if self.rematched else None,
-            initial=self.rematched[1] if self.rematched else None,
+            matcher=self.matcher,
+            initial=self.initial,
         )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from effmod.data._covariates import Table, as_table
+from effmod.data._covariates import Table, as_table, column_names
 from effmod.data._design import DESIGN
 from effmod.data._errors import InputError, Note, counted
 from effmod.data._names import find_column
@@ -25,6 +25,7 @@ from effmod.data._subgroups import (
     set_membership,
     subgroup_columns,
 )
+from effmod.discovery._tree import SubgroupTree, changed, covering, read_columns, split_comparisons
 from effmod.estimators._base import ReportMixin, as_code
 from effmod.estimators._sample import Sample, check_adjustable, refuse_outcomes, with_given_baseline
 from effmod.inference._analysis import Analysis
@@ -36,7 +37,7 @@ from effmod.inference.measures._choice import Chooser, measure_chooser
 from effmod.inference.measures._m_scores import MEAN, Psi, m_scores
 from effmod.inference.measures._measure import Measure
 from effmod.result._notes import submax_notes
-from effmod.result._result import Result
+from effmod.result._result import Result, result_of
 
 _SCALES = ("closed", "global", "interaction", "group")
 
@@ -397,8 +398,19 @@ def chooser_of(test: SubmaxTest) -> Chooser:
     )
 
 
-def _fit_planned(test: SubmaxTest, X: Any, sample: Sample) -> None:
-    """Fit a SubmaxTest on subgroup columns."""
+def fit_tree(test: SubmaxTest, tree: SubgroupTree, table: Table, sample: Sample) -> None:
+    """Test a stored tree's splits, with all its nodes shown."""
+    values, _ = read_columns(tree, table, column_names(table))
+    tree = changed(covering(tree, values), of_people=sample.measure.of_people)
+    _fit_planned(test, tree.transform(table), sample, split_comparisons(tree))
+    result = result_of(test)
+    test._keep(replace(result, fits=(replace(result.deciding, tree=tree, full=True),)))
+
+
+def _fit_planned(
+    test: SubmaxTest, X: Any, sample: Sample, comparisons: tuple[Comparison, ...] = ()
+) -> None:
+    """Fit a SubmaxTest on subgroup columns. By default their structure gives the comparisons."""
     (table, names), sets = subgroup_columns(X), sample.sets
     table = sample.as_cohort(table)
     if sets.events is not None:
@@ -419,7 +431,7 @@ def _fit_planned(test: SubmaxTest, X: Any, sample: Sample) -> None:
         )
         sets = replace(sets, notes=(*sets.notes, note))
     sample = replace(sample, sets=sets, inexact=sample.inexact or n_inexact > 0)
-    comparisons = planned_comparisons(subgroups, structure.comparisons > 0)
+    comparisons = comparisons or planned_comparisons(subgroups, structure.comparisons > 0)
     analysis = Analysis(sets, subgroups, sample.measure, settings_of(test))
     fit_on_sets(test, sample, SplitTest(analysis, comparisons))
 

@@ -153,6 +153,10 @@ class SubmaxTree(TreeModel):
         people = {"treatment": treatment, "matched_set": matched_set, "event": event}
         people |= {"cluster": cluster, "sampling_weight": sampling_weight, "exposure": exposure}
         sample = Sample.of(table, y, choose, self.adjust, **people)
+        self._check_size(table, sample)
+        return self._fit_sample(table, y, sample)
+
+    def _check_size(self, table: Table, sample: Sample) -> None:
         if (n_sets := sample.sets.n_sets) < 2 * (fewest := self._fewest(sample)):
             sample.with_covariates(table)
             raise InputError(
@@ -160,7 +164,6 @@ class SubmaxTree(TreeModel):
                 f"need {2 * fewest:,}. Lower min_sets_leaf, or test planned subgroups on all the "
                 "sets with SubmaxTest."
             )
-        return self._fit_sample(table, y, sample)
 
     def _chooser(self) -> Chooser:
         check_choice("search", self.search, ("cuts", "all"))

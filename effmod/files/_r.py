@@ -38,7 +38,8 @@ def read_r(request: Request) -> Stored:
     reader = _FrameReader(encoding, notes)
     columns = list(reader.columns("", choose_part(tables, sheet, "data frame", bool, notes)))
     frame = pd.DataFrame({j: values for j, (_, values) in enumerate(columns)}, copy=False)
-    return stored_frame(frame.set_axis([name for name, _ in columns], axis=1), reader.value_labels)
+    frame = frame.set_axis([name for name, _ in columns], axis=1)
+    return stored_frame(frame, reader.value_labels, reader.descriptions)
 
 
 def _classes(part: Any) -> list[str]:
@@ -79,6 +80,7 @@ class _FrameReader:
     encoding: str | None
     notes: list[str]
     value_labels: dict[str, dict[float, str]] = field(default_factory=dict)
+    descriptions: dict[str, Any] = field(default_factory=dict)
 
     def values(self, part: Any) -> Any:
         """A vector's floats, or its list with the text decoded."""
@@ -109,6 +111,7 @@ class _FrameReader:
 
     def column(self, name: str, vector: Vector) -> Any:
         classes, attributes = _classes(vector), vector.attributes
+        self.descriptions[name] = next(iter(self.values(attributes.get("label"))), None)
         if "integer64" in classes:
             whole = vector.values.view(np.int64)
             return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)

@@ -59,6 +59,7 @@ def read_table(
     -------
     DataFrame
         ``attrs["notes"]`` lists, as sentences, what was skipped, merged or inferred.
+        ``attrs["descriptions"]`` has the variable labels of a Stata, SAS, SPSS or R file.
 
     Raises
     ------
@@ -114,6 +115,7 @@ def read_numbered(
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__
     frame.index = stored.entries.index.rename(FILE_ROW)
+    frame.attrs["descriptions"] = {k: v for k, v in stored.descriptions.items() if k in names}
     frame.attrs["notes"] = notes + frame.attrs.get("notes", [])
     return frame
 

@@ -47,7 +47,7 @@ def read_readstat(request: Request, kind: str) -> Stored:
             frame[name] = times
         elif meta.readstat_variable_types[name] == "float" and frame[name].dtype == np.float64:
             frame[name] = frame[name].astype(np.float32)
-    return stored_frame(frame, meta.variable_value_labels)
+    return stored_frame(frame, meta.variable_value_labels, meta.column_names_to_labels)
 
 
 def _stata_times(counts: Floats, shown: str) -> np.ndarray | None:

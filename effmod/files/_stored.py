@@ -26,6 +26,8 @@ class Stored:
     decimal_point: bool = False
     #: For each column with value labels, the label of each code.
     value_labels: dict[Hashable, dict[float, str]] = field(default_factory=dict)
+    #: Each column's own description, where the file has one.
+    descriptions: dict[Hashable, str] = field(default_factory=dict)
     #: Why a column cannot be read. It is an error only if that column is wanted.
     faults: dict[Hashable, str] = field(default_factory=dict)
 
@@ -61,9 +63,16 @@ def choose_part(
     return parts[names[0]]
 
 
-def stored_frame(frame: pd.DataFrame, value_labels: dict | None = None) -> Stored:
+def stored_frame(
+    frame: pd.DataFrame, value_labels: dict | None = None, descriptions: dict | None = None
+) -> Stored:
     names = [name or f"unnamed_{j + 1}" for j, name in enumerate(header_names(frame.columns))]
     entries = frame.set_axis(names, axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1))
     tidied: dict[Hashable, Hashable] = dict(zip(frame.columns, names, strict=True))
     labels = {tidied[name]: known for name, known in (value_labels or {}).items() if name in tidied}
-    return Stored(entries, value_labels=labels)
+    words = {
+        tidied[name]: text.strip()
+        for name, text in (descriptions or {}).items()
+        if name in tidied and isinstance(text, str) and text.strip()
+    }
+    return Stored(entries, value_labels=labels, descriptions=words)

@@ -36,6 +36,8 @@ def effect_curve(
 ) -> pd.DataFrame:
     """`estimate`, `ci_low` and `ci_high` by the number's value, with no hidden bias.
 
+    Values that are not smoothed are `alone`.
+
     Each set, or person, has a bin in `codes`. The bins lie at the rising `places`, and any further
     one is that of missing values. The curve τ(x) = B(x)'β is a cubic spline. Its β solves
     ΣB(x)u = 0, with each score u taken at its own τ(x) and each arm given its own share of the
@@ -59,9 +61,9 @@ def effect_curve(
     most = np.inf
     if clusters is not None and len(np.unique(clusters * 1024 + bins)) < 2 * (clusters.max() + 1):
         most = max((clusters.max() + 1) // _SITES_PER_TERM, 2)
-    basis, grid, on_grid = _basis(places, counts, most)
+    basis, grid, on_grid, alone = _basis(places, counts, most)
     if not np.isfinite(tau := common_effect(scorer, axis, measure.is_ratio)):
-        return _table(measure, grid, np.full(len(grid), tau), np.full(len(grid), np.inf))
+        return _table(measure, grid, alone, np.full(len(grid), tau), np.full(len(grid), np.inf))
 
     def scores(offsets: Floats) -> tuple[Floats, Floats]:
         """The scores and slopes where τ exceeds the common effect by so much in each bin."""
@@ -120,20 +122,24 @@ def effect_curve(
         variance = np.max([variance, variances(covariance), spread * variances(moved.T @ moved)], 0)
         df = max(sizes.sum() ** 2 / (sizes @ sizes or 1.0) - (1 - rests).sum(), 1.0)
     reach = _critical_value(on_grid, pooled + covariance, df, alpha) * np.sqrt(variance)
-    return _table(measure, grid, tau + on_grid @ beta, reach)
+    return _table(measure, grid, alone, tau + on_grid @ beta, reach)
 
 
-def _table(measure: Measure, grid: Floats, taus: Floats, reach: Floats) -> pd.DataFrame:
+def _table(
+    measure: Measure, grid: Floats, alone: Bools, taus: Floats, reach: Floats
+) -> pd.DataFrame:
     with np.errstate(over="ignore", invalid="ignore"):
         ends = measure.reported(np.column_stack([taus, taus - reach, taus + reach]))
-    return pd.DataFrame(ends, pd.Index(grid, name="value"), ["estimate", "ci_low", "ci_high"])
+    return pd.DataFrame(
+        ends, pd.Index(grid, name="value"), ["estimate", "ci_low", "ci_high"]
+    ).assign(alone=alone)
 
 
-def _basis(places: Floats, counts: Ints, most: float) -> tuple[Floats, Floats, Floats]:
+def _basis(places: Floats, counts: Ints, most: float) -> tuple[Floats, Floats, Floats, Bools]:
     """B by bin, with 0 for those left out and last for the missing; a grid; and B on the grid.
 
     It has at `most` so many terms. A value that many share has a term of its own, and so has each
-    of only a few values.
+    of only a few values. Last come those points of the grid.
     """
     apart = counts >= (_HEAVY * counts.sum() if np.count_nonzero(counts) > _FEW else 1)
     apart &= apart.sum() + 4 * counts[~apart].any() <= most
@@ -148,7 +154,7 @@ def _basis(places: Floats, counts: Ints, most: float) -> tuple[Floats, Floats, F
         basis, grid = np.hstack([basis, spline]), np.append(grid, points[kept])
         on_grid = block_diag(on_grid, on_points[kept]) if apart.any() else on_points
     order = np.argsort(grid, kind="stable")
-    return np.vstack([basis, 0 * basis[0]]), grid[order], on_grid[order]
+    return np.vstack([basis, 0 * basis[0]]), grid[order], on_grid[order], order < apart.sum()
 
 
 def _spline(places: Floats, counts: Ints, most: float) -> tuple[Floats, Floats, Floats]:

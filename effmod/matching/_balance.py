@@ -64,8 +64,15 @@ def balance_table(
     frame = as_frame(X)
     treated = read_treatment(X, treatment)
     check_aligned(X=X, treatment=treatment, matched_set=matched_set)
-    weights, sampling = _weights(treated, matched_set), read_weights(X, sampling_weight)
+    weights, sampling = set_weights(treated, matched_set), read_weights(X, sampling_weight)
     sampling = np.ones(len(treated)) if sampling is None else sampling
+    return weighted_balance(frame, treated, sampling, sampling * weights)
+
+
+def weighted_balance(
+    frame: pd.DataFrame, treated: Bools, before: Floats, after: Floats
+) -> pd.DataFrame:
+    """The table, from each row's weight before and after matching."""
     dates = [name for name in frame if holds_dates(frame[name])]
     covariates = coded_columns(in_days(frame, dates))
     for covariate in covariates:
@@ -74,11 +81,12 @@ def balance_table(
     for label, covariate in zip(frame, covariates, strict=True):
         for name, values in _rows(covariate, " (days)" if label in dates else ""):
             names.append(name)
-            rows.append(_compare(values, treated, sampling, sampling * weights))
+            rows.append(_compare(values, treated, before, after))
     return pd.DataFrame(rows, index=pd.Index(names, name="covariate"), columns=BALANCE_COLUMNS)
 
 
-def _weights(treated: Bools, matched_set: Any) -> Floats:
+def set_weights(treated: Bools, matched_set: Any) -> Floats:
+    """1 for the matched treated, whose weight a set's controls share; 0 for the unmatched."""
     codes, labels = set_codes(matched_set)
     matched = codes >= 0
     if not matched.any():
@@ -92,6 +100,17 @@ def _weights(treated: Bools, matched_set: Any) -> Floats:
             f"{some(labels[broken])}. Mark their labels as missing."
         )
     return np.where(matched, np.where(treated, 1.0, (n_treated / n_controls)[codes]), 0.0)
+
+
+def standardised_rows(covariates: list[Coded], treated: Bools, sampling: Floats) -> Floats:
+    """The values behind each row of the table, in its standard deviations; NaN where unknown."""
+    found = [values for covariate in covariates for _, values in _rows(covariate, "")]
+    for k, values in enumerate(found):
+        arms = [~np.isnan(values) & arm & (sampling > 0) for arm in (treated, ~treated)]
+        values = values - np.nanmin(values)
+        spread = _spread([(values[arm], sampling[arm]) for arm in arms])
+        found[k] = values / (spread if spread > 0 else np.nanmax(values) or 1.0)
+    return np.reshape(found, (-1, len(treated)))
 
 
 def _rows(covariate: Coded, unit: str) -> Iterator[tuple[str, Floats]]:
@@ -112,19 +131,27 @@ def _mean(x: Floats, weights: Floats) -> float:
     )
 
 
+def _spread(arms: list[tuple[Floats, Floats]]) -> float:
+    """The root of the average of the arms' variances, from their values and weights."""
+    variances = []
+    for x, w in arms:
+        if (n := np.count_nonzero(w)) > 1:
+            x = x - x.min()
+            variances.append(_mean((x - _mean(x, w)) ** 2, w) * n / (n - 1))
+    return np.sqrt(np.mean(variances)) if variances else np.nan
+
+
 def _compare(values: Floats, treated: Bools, sampling: Floats, weights: Floats) -> list[float]:
     known = ~np.isnan(values)
     # Measured from one of its values, a constant column is exactly 0.
     origin = values[known].min()
-    before, after, variances = [], [], []
+    before, after, arms = [], [], []
     for group in (known & treated, known & ~treated):
         x, w = values[group] - origin, sampling[group]
         after.append(_mean(x, weights[group]))
         before.append(_mean(x, w))
-        if (n := np.count_nonzero(w)) > 1:
-            x = x - x.min()
-            variances.append(_mean((x - _mean(x, w)) ** 2, w) * n / (n - 1))
-    spread = np.sqrt(np.mean(variances)) if variances else np.nan
+        arms.append((x, w))
+    spread = _spread(arms)
     gaps = np.array([before[0] - before[1], after[0] - after[1]])
     with np.errstate(divide="ignore", invalid="ignore"):
         standardised = np.where(gaps == 0, 0.0, gaps / spread)

@@ -90,6 +90,15 @@ def number(value: float, decimals: int, none: float = 0.0) -> str:
     return f"{value + 0.0:.{decimals}f}"
 
 
+def rate(share: float) -> str:
+    return MISSING if math.isnan(share) else f"{number(100 * share, 1)}%"
+
+
+def standardised(difference: float) -> str:
+    """The same digits wherever one is shown."""
+    return number(round(difference, 2), 2)
+
+
 def printable(text: object) -> str:
     """A name with its control characters spelled out, so that it cannot move the cursor."""
     return "".join(
@@ -114,9 +123,12 @@ def joined(items: Sequence[str], word: str = "and") -> str:
 
 
 class Scale:
-    """How one fit's effects are written."""
+    """How one fit's effects are written. With `points`, a risk difference is times 100."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, *, points: bool = False) -> None:
+        self.in_points = (
+            points and fit.measure.rate_weights is not None and not fit.measure.is_ratio
+        )
         self._fit, self.is_ratio = fit, fit.measure.is_ratio
         #: The value that stands for no effect.
         self.none = float(self.is_ratio)
@@ -129,6 +141,8 @@ class Scale:
         return max(decimals, 2) if self.is_ratio else decimals
 
     def number(self, value: float) -> str:
+        if self.in_points:
+            return number(100 * value, self._decimals - 2)
         return number(value, self._decimals, self.none)
 
     def interval(self, low: float, high: float) -> str:

@@ -6,6 +6,7 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from effmod._version import __version__
+from effmod.report import _answer as answer
 from effmod.report import _format as fmt
 from effmod.report import _words as words
 from effmod.report._context import Context
@@ -13,6 +14,7 @@ from effmod.report._methods import methods
 from effmod.report._tables import tables
 from effmod.report._words import finding
 from effmod.report.plots._figures import figures
+from effmod.result._fit import Fit
 from effmod.result._result import Result
 
 if TYPE_CHECKING:
@@ -79,11 +81,32 @@ def as_page(result: Result, context: Context) -> str:
     )
 
 
+def answer_fragment(result: Result, context: Context, whole: Fit, n_treated: int) -> str:
+    """The short answer, for a notebook."""
+    (title, second), (above, below) = (
+        answer.heading(context, whole),
+        answer.finding(result, context, whole),
+    )
+    cautions = [f"Caution: {text}" for text in answer.answer_cautions(result, context)]
+    html = (
+        _environment()
+        .get_template("fragment.html")
+        .render(
+            title=title,
+            finding=[second, above],
+            tables=[answer.table(result, context, whole)],
+            facts=[below, *cautions, answer.design(result, context, whole, n_treated)],
+            notes=[],
+        )
+    )
+    return html.replace("$", "<span>$</span>")
+
+
 def as_fragment(result: Result, context: Context) -> str:
     fragment = _environment().get_template("fragment.html")
     html = fragment.render(
         **_shared(result, context),
-        facts=words.facts(result),
+        facts=[" ".join(words.facts(result))],
         notes=words.notes(result, context),
     )
     # Notebooks typeset what lies between dollar signs, but not across elements.

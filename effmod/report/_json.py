@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from effmod.data._errors import Note
 from effmod.inference._estimates import EFFECT_COLUMNS, RATE_COLUMNS
 from effmod.report import _words as words
 from effmod.report._context import Context
 from effmod.result._fit import COUNT_COLUMNS, Fit
-from effmod.result._notes import cautions
 from effmod.result._result import Result
 
 FORMAT_VERSION = 1
@@ -21,7 +21,13 @@ _CLAIMS = ["deviate", "reject", "reject_familywise", "reject_closed", "adjusted_
 _CLAIMS += ["sensitivity_value", "status", "direction", "effect_sensitivity_value"]
 
 
-def as_json(result: Result, context: Context) -> str:
+def as_json(
+    result: Result,
+    context: Context,
+    own: dict[str, Any] | None = None,
+    cautions: list[Note] | None = None,
+) -> str:
+    """`own` are further keys; `cautions` stand in for the usual ones."""
     fit, deciding = result.reported[0], result.deciding
     single, balance = not result.halves, context.balance
     data = {
@@ -53,14 +59,15 @@ def as_json(result: Result, context: Context) -> str:
         "effect": deciding.measure.effect,
         "splits": [record for fit in result.reported for record in _splits(fit)],
         "passed": list(fit.passed) if fit.root else None,
-        "modifiers": _records(fit.modifiers.drop(columns="reach")) if fit.root else None,
+        "modifiers": fit.modifiers.drop(columns="reach") if fit.root else None,
         "adjustment": fit.adjustment,
         "overall_unadjusted": deciding.unadjusted if single else None,
         "warnings": [
-            {"kind": note.kind, "message": note.text} for note in cautions(result, context.balance)
+            {"kind": note.kind, "message": note.text}
+            for note in cautions or context.cautions(result)
         ],
     }
-    return json.dumps(_plain(data), indent=2, allow_nan=False)
+    return json.dumps(_plain(data | (own or {})), indent=2, allow_nan=False)
 
 
 def _records(table: Any) -> list[dict[str, Any]]:
@@ -122,6 +129,8 @@ def _discoverer(fit: Fit) -> dict[str, Any] | None:
 
 def _plain(value: Any) -> Any:
     """JSON has no NaN or infinity: they become null, and the strings "inf" and "-inf"."""
+    if isinstance(value, pd.DataFrame):
+        value = _records(value)
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -63,7 +63,8 @@ def _matching(matcher: MatchRecord) -> str:
     if settings["max_set_size"]:
         limits.append(f"in sets of at most {settings['max_set_size']}")
     names = matcher.covariates
-    return (
+    chosen = "The design was chosen among four for its balance and precision, without outcomes. "
+    return chosen * matcher.chosen + (
         f"Treated subjects were matched {how}"
         f"{', ' if limits else ''}{fmt.joined(limits)}. As many as possible were matched, with "
         f"the least total {_DISTANCES[settings['distance']]}"
@@ -75,6 +76,9 @@ def _matching(matcher: MatchRecord) -> str:
 def _design(result: Result) -> Iterator[str]:
     noun = "pair" if result.all_pairs else "set"
     sets, tested = counted(result.n_sets, f"matched {noun}"), result.deciding.n_sets
+    if result.randomized:
+        sets = f"{result.n_sets:,} participants"
+        yield "Treatment was randomised, so no one was matched, and two people count as a set."
     tree, origin = result.fits[0].tree, result.fits[0].origin
     if tree is None or origin is None:
         subgroups = counted(len(result.deciding.names), "subgroup")
@@ -171,10 +175,8 @@ def _adjustment(result: Result) -> Iterator[str]:
     )
     if fit.measure.is_regression:
         use = "an offset in the model of each subgroup"
-    yield (
-        f"To adjust for {'the covariates' if undone else 'inexact matches'}, each person's "
-        f"predicted outcome without treatment was {use}."
-    )
+    what = "the covariates" if undone or result.randomized else "inexact matches"
+    yield (f"To adjust for {what}, each person's predicted outcome without treatment was {use}.")
     if how != "given":
         model = "ridge regression with splines and products, followed by gradient boosting"
         if fit.measure.link == "restricted_mean":
@@ -235,7 +237,7 @@ def _analysis(result: Result) -> Iterator[str]:
         f"Effects are {result.deciding.measure.about}. Their {scale.percent} confidence "
         f"intervals invert each subgroup's own test{at}, and are not adjusted for multiplicity."
     )
-    if not result.bare:
+    if not (result.bare or result.randomized):
         yield from _bias(result)
 
 
@@ -271,7 +273,12 @@ def _claims(result: Result) -> Iterator[str]:
                 "step-down [@holm], weighted by the numbers of sets; the intervals are "
                 "simultaneous."
             )
-    if result.deciding.measure.of_people and result.method != "submax":
+    if any(fit.initial for fit in result.reported):
+        yield (
+            "The sets were then made again within the subgroups, blind to the outcomes, and the "
+            "estimates and the bounds under hidden bias come from those sets."
+        )
+    if result.deciding.measure.of_people and result.method != "submax" and not result.randomized:
         yield (
             "Where a side of a split was out of balance beyond chance, each side was matched again "
             "(full matching on the propensity score, blind to the outcomes), and the difference "

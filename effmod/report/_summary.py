@@ -45,8 +45,8 @@ class Summary:
     >>> old = rng.random(600) < 0.5
     >>> test = SubmaxTest().fit(pd.DataFrame({"old": old, "young": ~old}), rng.normal(0.8 * old))
     >>> summary = test.summary().with_context(outcome="income", treatment="training")
-    >>> summary.finding[:82]
-    'There is evidence that the effect of training on income differs between subgroups,'
+    >>> summary.finding[:63]
+    'There is evidence that the effect of training on income differs'
     >>> summary.tables["subgroups"]["status"].tolist()
     ['confirmed', 'confirmed']
     >>> json.loads(summary.to_json())["n_sets"]

@@ -13,7 +13,7 @@ from effmod.report._format import Scale
 from effmod.result._fit import Fit
 from effmod.result._result import Result
 
-_WORDS = ("Verdict", "Has an effect", "Rejects")
+_WORDS = ("Verdict", "Has an effect", "Rejects", "Rival")
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def tables(result: Result, context: Context, *, blank: bool = False) -> list[Pri
             found.append(_splits(fit))
         found.append(_subgroups(fit, explained=last))
     found += [_scales(fit) for fit in result.reported if fit.measure.rate_weights]
-    if blank or not result.bare:
+    if blank or not (result.bare or result.randomized):
         found.append(_scan(result))
     if result.halves and (blank or len(result.features)):
         found.append(_features(result.features, len(result.halves)))
@@ -96,7 +96,14 @@ def _splits(fit: Fit) -> PrintedTable:
             "Nothing is confirmed unless the overall test rejects; a small p is then a lead for "
             "another study."
         )
-    return PrintedTable("splits", _of_half(fit, "Where the effect differs"), columns, notes=notes)
+    caption = _of_half(fit, "Where the effect differs")
+    return PrintedTable("splits", caption, _of_design(fit, columns), notes=notes)
+
+
+def _of_design(fit: Fit, columns: dict[str, list[str]]) -> dict[str, list[str]]:
+    """A trial has neither sets nor Γ."""
+    left_out = ("Sets", "Up to Γ") * fit.analysis.given.randomized
+    return {name: entries for name, entries in columns.items() if name not in left_out}
 
 
 def _arm(rows: pd.DataFrame, arm: str) -> list[str]:
@@ -130,12 +137,13 @@ def _subgroups(fit: Fit, *, explained: bool) -> PrintedTable:
             about += f" Intervals allow for Γ = {fmt.exact(gamma)}; estimates assume no bias."
         if "events_treated" in rows:
             about += " The arms give events/people."
-        if fit.measure.of_people and len(rows) > 1:
+        matched = not fit.analysis.given.randomized
+        if fit.measure.of_people and len(rows) > 1 and matched:
             about += " A set counts in each subgroup that holds one of its members."
         notes += [
             about,
-            "Up to Γ: the largest hidden bias at which a verdict stands. Not confirmed is no "
-            "proof of absence.",
+            "Up to Γ: the largest hidden bias at which a verdict stands. " * matched
+            + "Not confirmed is no proof of absence.",
         ]
     if (
         rows["up_to"].notna() & (rows["ci_low"] <= scale.none) & (scale.none <= rows["ci_high"])
@@ -146,7 +154,9 @@ def _subgroups(fit: Fit, *, explained: bool) -> PrintedTable:
         )
     held_out = fit.origin is not None and not fit.half and not fit.root
     caption = _of_half(fit, "Subgroups, on the held-out sets" if held_out else "Subgroups")
-    return PrintedTable("subgroups", caption, columns, rows["depth"].tolist(), notes)
+    return PrintedTable(
+        "subgroups", caption, _of_design(fit, columns), rows["depth"].tolist(), notes
+    )
 
 
 def _scales(fit: Fit) -> PrintedTable:
@@ -225,6 +235,68 @@ def balance_entries(balance: pd.DataFrame) -> PrintedTable:
             columns[f"{arm.capitalize()} {when}"] = [
                 fmt.number(m, 3 if abs(m) < 10 else 2 if abs(m) < 1000 else 0) for m in means
             ]
-        differences = balance[f"std_diff_{when}"].round(3)
-        columns[f"Std. diff. {when}"] = [fmt.number(value, 3) for value in differences]
+        columns[f"Std. diff. {when}"] = list(map(fmt.standardised, balance[f"std_diff_{when}"]))
     return PrintedTable("balance", "Covariate means before and after matching", columns)
+
+
+def flow_entries(flow: pd.DataFrame) -> PrintedTable:
+    names = {
+        "n_people": "People",
+        "n_treated": "Treated",
+        "n_control": "Controls",
+        "left_out": "Left out",
+    }
+    columns = {heading: [f"{n:,}" for n in flow[name]] for name, heading in names.items()}
+    return PrintedTable("flow", "Who was analysed", {"Step": flow.index.tolist()} | columns)
+
+
+def _plain_pvalue(value: float, alpha: float) -> str:
+    return fmt.MISSING if np.isnan(value) else fmt.pvalue(value, alpha, value <= alpha)
+
+
+def modifier_entries(fit: Fit, context: Context) -> PrintedTable:
+    table, scale, alpha = fit.modifiers, Scale(fit), fit.settings.alpha
+    table = table[table["reach"].notna()]
+    sides = (
+        f"{context.worded(row.second)} against {context.worded(row.first)}"
+        for row in table.itertuples()
+    )
+    columns = {
+        "Contrast": list(map(fmt.printable, sides)),
+        "Ratio" if scale.is_ratio else "Difference": list(map(scale.number, table["estimate"])),
+        f"{scale.percent} interval": list(map(scale.interval, table["ci_low"], table["ci_high"])),
+        "Own p": [_plain_pvalue(p, alpha) for p in table["pvalue"]],
+        "Adjusted p": [_plain_pvalue(p, alpha) for p in table["adjusted_pvalue"]],
+        "Rival": ["yes" if rival else "" for rival in table["rival"]],
+    }
+    note = (
+        "The intervals cover together. A p-value is for the whole covariate; the adjusted one "
+        "allows for the search over all of them."
+    )
+    return PrintedTable(
+        "modifiers", "What the search says of each covariate", columns, notes=[note]
+    )
+
+
+def forest_entries(forest: pd.DataFrame, fit: Fit, context: Context) -> PrintedTable:
+    scale, first = Scale(fit), ~forest["covariate"].duplicated()
+    columns = {"Subgroup": [fmt.printable(context.worded(level)) for level in forest["level"]]}
+    for arm, heading in (("treated", "Treated"), ("control", "Controls")):
+        columns[heading] = _arm(forest, arm)
+        if f"mean_{arm}" in forest and forest[f"mean_{arm}"].notna().any():
+            means = forest[f"mean_{arm}"].map(scale.number)
+            columns[heading] = [f"{m} ({n})" for m, n in zip(means, columns[heading], strict=True)]
+    columns[fit.measure.heading] = list(map(scale.number, forest["estimate"]))
+    columns[f"{scale.percent} interval"] = list(
+        map(scale.interval, forest["ci_low"], forest["ci_high"])
+    )
+    columns["Interaction p"] = [
+        _plain_pvalue(p, fit.settings.alpha) * shown
+        for p, shown in zip(forest["pvalue_interaction"], first, strict=True)
+    ]
+    arms = "events/people" if "events_treated" in forest else "crude means (people)"
+    note = (
+        f"The arms give {arms}. Each interval is for its own row. The p-value for interaction "
+        "allows for each cut and the trend of its covariate, and is unadjusted for the others."
+    )
+    return PrintedTable("forest", "The effect by each covariate", columns, notes=[note])

@@ -63,7 +63,8 @@ def _branches(depths: Sequence[int]) -> list[tuple[str, str]]:
     return drawn[::-1]
 
 
-def table_lines(table: PrintedTable) -> Iterator[str]:
+def table_lines(table: PrintedTable, *, plain: bool = False) -> Iterator[str]:
+    """A `plain` one has no caption, rule or notes, and leaves room to be indented."""
     rows = table.rows
     branches = _branches(table.depths or [0] * len(rows))
     first, *others = table.columns
@@ -74,7 +75,7 @@ def table_lines(table: PrintedTable) -> Iterator[str]:
             max(map(columns_of, [*head, *table.columns[name]]))
             for head, name in zip(heads, others, strict=True)
         ]
-        room = WIDTH - sum(widths) - len(_GAP) * len(widths)
+        room = WIDTH - 2 * plain - sum(widths) - len(_GAP) * len(widths)
         if room >= min(needed, 28):
             break
     room = min(max(needed, len(first)), max(room, 10))
@@ -86,18 +87,18 @@ def table_lines(table: PrintedTable) -> Iterator[str]:
         ]
         return _GAP.join([label + " " * (room - columns_of(label)), *aligned])
 
-    yield table.caption
+    yield from [table.caption] * (not plain)
     if any(len(head) > 1 for head in heads):
         yield line("", [head[0] if len(head) > 1 else "" for head in heads])
     yield line(first, [head[-1] for head in heads])
-    yield _GAP.join("-" * width for width in (room, *widths))
+    yield from [_GAP.join("-" * width for width in (room, *widths))] * (not plain)
     for (branch, below), (label, *entries) in zip(branches, rows, strict=True):
         fits = room - len(branch) >= min(12, columns_of(label))
         # Where the figures leave no room, the name takes whole lines above them.
-        top, *rest = wrap(label, (room if fits else WIDTH) - len(branch), hang="  ")
+        top, *rest = wrap(label, (room if fits else WIDTH - 2 * plain) - len(branch), hang="  ")
         yield line(branch + top, entries) if fits else branch + top
         yield from (below + more for more in rest)
         if not fits:
             yield line("", entries)
-    for note in table.notes:
+    for note in () if plain else table.notes:
         yield from wrap(note, hang="  ")

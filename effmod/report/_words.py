@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from effmod.data._errors import counted, of_kind
+from effmod.data._types import Floats
 from effmod.inference._decision import amplify
 from effmod.report import _format as fmt
 from effmod.report._context import Context
 from effmod.report._format import Scale
 from effmod.result._fit import Fit
-from effmod.result._notes import cautions
-from effmod.result._result import Result
+from effmod.result._result import Result, bracket
 
 # More findings than this are left to the table.
 _MAX_NAMED = 4
@@ -24,34 +24,30 @@ _LEADING = 3
 _MUCH_WIDER = 1.3
 
 
+_ALIKE = "the effect is the same for all"
+NONE_CONFIRMED = "No single split or subgroup is confirmed once all of them are allowed for."
+
+
 def finding(result: Result, context: Context) -> list[str]:
     """The paragraphs."""
     if dishonest := of_kind(result.notes, "dishonest"):
         return [f"This test is not valid. {dishonest[0]}"]
+    of = f" of {context.named(context.treatment or 'the treatment')}"
+    of += f" on {context.named(context.outcome)}" if context.outcome else ""
+    first = decision(result, context, of)
     if result.bare:
-        where = (
-            "No covariate can split the sets"
-            if result.method == "tree"
-            else "No subgroups were found in the discovery sets"
-        )
-        paragraphs = [
-            [
-                f"{where}, so nothing was tested (p = 1).",
-                f"This is not evidence that {_null(result)}.",
-            ]
-        ]
-        paragraphs.append(_effects(result))
+        paragraphs = [[first], _effects(result)]
     elif result.constant_effect:
         paragraphs = [
-            [*_decision(result, context), *_where(result)],
-            [*_bias(result)],
+            [first, *_where(result, context)],
+            [*_bias(result, context)],
             _effects(result),
         ]
     else:
         paragraphs = [
-            [*_decision(result, context), *_effects(result)],
-            [*_bias(result)],
-            _where(result),
+            [first, *_effects(result)],
+            [*_bias(result, context)],
+            _where(result, context),
         ]
     if of_kind(result.notes, "default_covariates"):
         paragraphs[0].insert(
@@ -59,78 +55,89 @@ def finding(result: Result, context: Context) -> list[str]:
             "No covariates were named, so the file's other columns were used: this holds only if "
             "each of them was measured before treatment.",
         )
-    paragraphs.append([f"Caution: {text}" for text in cautions(result, context.balance)])
+    paragraphs += [[f"Caution: {text}"] for text in context.cautions(result)]
     return [" ".join(sentences) for sentences in paragraphs if sentences]
 
 
-def _null(result: Result) -> str:
-    if not result.constant_effect:
-        return "there is no effect"
-    return (
-        "the effect is the same "
-        f"{'for everyone' if result.deciding.measure.effect == 'shift' else 'in every subgroup'}"
-    )
+def decision(result: Result, context: Context, of: str = "") -> str:
+    """The answer to the question that was tested, with its one p-value.
 
-
-def _decision(result: Result, context: Context) -> Iterator[str]:
-    settings, name = result.settings, result.deciding.measure.name
-    of = f" of {context.treatment or 'the treatment'}" + (
-        f" on {context.outcome}" if context.outcome else ""
-    )
-    side, measured = settings.alternative, f"measured as the {name}"
-    if not result.constant_effect:
-        kind = {"greater": "a positive", "less": "a negative"}.get(side, "an")
-        where = "" if _only_everyone(result) else " in at least one subgroup"
-        claim = f"of {kind} effect{of}{where}"
-    elif side == "two-sided":
-        claim = f"that the effect{of} differs between subgroups"
-    else:
-        claim = (
-            f"that the effect{of} is {'larger' if side == 'greater' else 'smaller'} in some "
-            "subgroup than overall"
-        )
-    bias = "assuming no hidden bias"
+    `of` names the treatment and the outcome, where no heading does.
+    """
+    fit, settings = result.deciding, result.settings
+    if result.bare:
+        why = "No subgroups were found in the discovery sets"
+        if result.method == "tree":
+            why = "No covariate gives two subgroups that are large enough"
+        return f"{why}, so nothing was tested (p = 1). That does not show that {_ALIKE}."
+    allowed = []
+    if fit.root:
+        allowed.append(f"the search over {counted(len(fit.covariates), 'covariate')}")
     if settings.gamma > 1:
-        bias = f"allowing for hidden bias of up to Γ = {fmt.exact(settings.gamma)}"
+        allowed.append(f"hidden bias up to Γ = {fmt.exact(settings.gamma)}")
     p = fmt.p_equals(result.pvalue, settings.alpha, result.reject, settings.gamma)
-    yield (
-        f"There is {'' if result.reject else 'no '}evidence {claim}, {measured} and {bias} "
-        f"({p}; level {fmt.exact(settings.alpha)})."
-    )
-    if not result.reject:
-        what = "a difference" if result.constant_effect else "an effect"
-        yield f"This does not show that {_null(result)}: the test may have missed {what}."
+    p += f", allowing for {fmt.joined(allowed)}" * bool(allowed)
+    p += f"; level {fmt.exact(settings.alpha)}" * (settings.alpha != 0.05)
+    evidence = f"There is {'' if result.reject else 'no '}evidence"
+    if not result.constant_effect:
+        kind = {"greater": "a positive", "less": "a negative"}.get(settings.alternative, "an")
+        where = "" if _only_everyone(result) else " in at least one subgroup"
+        missed = " That does not show that there is none." * (not result.reject)
+        return f"{evidence} of {kind} effect{of}{where} ({p}).{missed}"
+    claim = f"differs {_between(result, context)}"
+    if settings.alternative != "two-sided":
+        way = "larger" if settings.alternative == "greater" else "smaller"
+        claim = f"is {way} in some subgroup than overall"
+    if result.reject and not of:
+        return f"The effect {claim} ({p})."
+    return f"{evidence} that the effect{of} {claim} ({p})."
+
+
+def _between(result: Result, context: Context) -> str:
+    """A covariate is named only where the p-value is its own."""
+    fit = result.deciding
+    if fit.root:
+        name = _evidence_on(fit, fit.gamma) if result.reject else None
+        return f"with {context.named(name)}" if name else "between subgroups"
+    names = {one.covariate for one in fit.splits.comparisons}
+    if result.method != "submax":
+        return "between the subgroups that were found"
+    if name := context.factor or (len(names) == 1 and names.pop()):
+        return f"with {context.named(name)}"
+    return "between the planned subgroups" if fit.tree is None else "between the tree's subgroups"
+
+
+def _evidence_on(fit: Fit, gamma: float) -> str | None:
+    """The lead's covariate, if it is also what decides the search's test at this Γ."""
+    one = fit.root.clearest(gamma) if fit.root else None
+    same = one and fit.lead and one.kind != "omnibus" and one.name == fit.lead.name
+    return one.name if one and same else None
 
 
 def _only_everyone(result: Result) -> bool:
     return result.reported[0].tree is None and len(result.reported[0].shown) == 1
 
 
-def _where(result: Result) -> list[str]:
+def _where(result: Result, context: Context) -> list[str]:
     """The confirmed splits, and what another scale says of them."""
     # A cross-fit's halves would only repeat what the other scale says.
     lead = max(result.reported, key=lambda fit: len(fit.confirmed) > 0)
     sentences = []
     for fit in result.reported:
-        own = [*_splits(fit)] or [*without_split(fit)]
-        after = [*doubts(fit), *other_scales(fit)] if own and fit is lead else []
+        own = [*_splits(fit)] or [*without_split(fit, context, Scale(fit))]
+        after = (
+            [*replicated(fit, context), *doubts(fit, context.named), *other_scales(fit)]
+            if own and fit is lead
+            else []
+        )
         sentences += [*own[:1], *after, *own[1:]]
     last = [] if sentences else list(other_scales(lead))
     if result.n_repeats > 1 and sentences:
         sentences.insert(0, "The splits are those of the first repeat.")
     if not sentences and result.constant_effect and result.reject:
-        sentences.append(
-            "No single split or subgroup is confirmed once all of them are allowed for."
-        )
+        sentences.append(NONE_CONFIRMED)
     first = result.reported[0]
-    if (
-        not (result.reject or first.root)
-        and result.deciding.recheck > result.deciding.settings.alpha
-    ):
-        sentences.append(
-            "The subgroups that stand out are out of balance, and their difference does not "
-            "survive a new match within each."
-        )
+    sentences += undone(result)
     if not result.reject and any(fit.passing for fit in result.reported):
         sentences.append(
             "The table has a difference that stands out, but as the overall test does not "
@@ -139,7 +146,7 @@ def _where(result: Result) -> list[str]:
     elif not sentences and not result.constant_effect and first.splits.comparisons:
         sentences.append("The effect is not shown to differ between subgroups.")
     if not result.reject and result.constant_effect:
-        sentences += ruled_out(result)
+        sentences += ruled_out(first, Scale(first)) or [f"That does not show that {_ALIKE}."]
     if not result.reject and (best := first.candidate):
         split = best.split_table.iloc[0]
         sentences.append(
@@ -148,41 +155,78 @@ def _where(result: Result) -> list[str]:
             f"{Scale(best).with_interval(split)}; "
             "the interval allows for the search."
         )
-        if not best.splits.survives(0):
-            sentences.append(
-                "A side of it is out of balance, and it does not survive a new match within each."
-            )
-        elif not split["ci_low"] <= Scale(best).none <= split["ci_high"]:
+        if best.splits.survives(0) and not split["ci_low"] <= Scale(best).none <= split["ci_high"]:
             sentences.append("It only just fails the tree's test, which decides.")
     return sentences + last
 
 
+def undone(result: Result) -> list[str]:
+    if result.reject or not (
+        of_kind(result.notes, "rematched")
+        or result.deciding.recheck > result.deciding.settings.alpha
+    ):
+        return []
+    return ["One difference stood out, but it did not survive a new match within its subgroups."]
+
+
+def rule(fit: Fit, node: int, context: Context) -> str:
+    """A node's conditions from the root down, with the columns in words."""
+    text, parents = context.worded(fit.outline["label"][node]), fit.outline.get("parent")
+    return (
+        text
+        if parents is None or not parents[node]
+        else f"{rule(fit, parents[node], context)} and {text}"
+    )
+
+
+def stronger_side(fit: Fit, k: int) -> tuple[tuple[int, int], str, Floats]:
+    """A confirmed split's side with the stronger effect, then the other; a word for it; and the
+    size of the difference with its limits.
+
+    That is positive, or for ratios the first's over the other's. The word is "opposite" where both
+    sides have an effect, and those have opposite signs.
+    """
+    nodes, ends = (
+        fit.sides(k),
+        fit.confirmed.loc[k, ["estimate", "ci_low", "ci_high"]].to_numpy(float),
+    )
+    first, second = (fit.claims.estimate(node - 1).point for node in nodes)
+    none, effects = fit.measure.reported(0.0), map(fit.effect, nodes)
+    shown = [first * second < 0 and not one["ci_low"] <= none <= one["ci_high"] for one in effects]
+    # Of two signs, one that is shown outweighs one that is not.
+    is_second = (shown[1], abs(second)) >= (shown[0], abs(first))
+    (side, other), tau = (nodes[::-1], second) if is_second else (nodes, first)
+    with np.errstate(divide="ignore"):
+        if fit.measure.is_ratio and side == nodes[0]:
+            ends = 1 / ends[[0, 2, 1]]
+        elif not fit.measure.is_ratio and ends[0] < 0:
+            ends = -ends[[0, 2, 1]]
+    if all(shown):
+        return (side, other), "opposite", ends
+    return (side, other), "larger" if tau > 0 else "stronger", ends
+
+
 def _splits(fit: Fit) -> Iterator[str]:
-    scale, rows, settings = Scale(fit), fit.rows, fit.settings
+    scale, rows = Scale(fit), fit.rows
     subject = (
         f"In half {fit.half}, the {fit.measure.name}" if fit.half else f"The {fit.measure.name}"
     )
     named = fit.confirmed.head(1 if fit.half else _MAX_NAMED)
-    for place, (k, split) in enumerate(named.iterrows()):
-        first, second = (fit.effect(node)["estimate"] for node in fit.sides(k))
-        ends = split[["estimate", "ci_low", "ci_high"]].to_numpy(float)
-        if scale.is_ratio:
-            size, than = f"{scale.number(ends[0])} times as high", "as"
-            size, than = (
-                (size, than) if 0 < ends[0] < np.inf else ("higher" if ends[0] else "lower", "than")
+    for place, k in enumerate(named.index):
+        nodes, word, (size, low, high) = stronger_side(fit, k)
+        side, other = (
+            f'"{fit.outline["subgroup"][node]}" ({scale.number(fit.effect(node)["estimate"])})'
+            for node in nodes
+        )
+        also, gap = " also" * bool(place), "a ratio of" if scale.is_ratio else "a difference of"
+        how = f"is{also} {word} for {side} than for {other}"
+        if word == "opposite":
+            how = f"has{also} one direction for {side} and the other for {other}".replace(
+                "has also", "also has"
             )
-        else:
-            pair = ("larger", "smaller") if min(first, second) >= 0 else ("higher", "lower")
-            word, ends = (pair[0], ends) if ends[0] > 0 else (pair[1], -ends[[0, 2, 1]])
-            size, than = f"{scale.number(ends[0])} {word}", "than"
-        p = fmt.p_equals(split["pvalue"], settings.alpha, True, settings.gamma)
-        value = split["sensitivity_value"]
-        bias = f"hidden bias up to Γ = {fmt.sensitivity(value, [settings.gamma])}"
         yield (
-            f'{subject} is{" also" * bool(place)} {size} for "{split["second"]}" '
-            f'({scale.number(second)}) {than} for "{split["first"]}" ({scale.number(first)}); the '
-            f"{scale.percent} interval is {scale.interval(*ends[1:])} ({p}), and this withstands "
-            f"{bias if value > 1 else 'no hidden bias'}."
+            f"{subject} {how}: {gap} {scale.number(size)} "
+            f"({scale.percent} interval {scale.interval(low, high)})."
         )
     if others := len(fit.confirmed) - len(named):
         yield (
@@ -192,25 +236,59 @@ def _splits(fit: Fit) -> Iterator[str]:
     overall = fit.overall["estimate"]
     if departing := rows.loc[fit.departing[:_MAX_NAMED]].to_dict("records"):
         clauses = [
-            f'{"higher" if row["estimate"] > overall else "lower"} for "{row["subgroup"]}" '
+            f'{_against(row["estimate"], overall, scale.none)} for "{row["subgroup"]}" '
             f"({scale.number(row['estimate'])})"
             for row in departing
         ]
         yield f"{subject} is {fmt.joined(clauses)} than overall, allowing for all the subgroups."
 
 
-def without_split(fit: Fit, named: Callable[[str], str] = str) -> Iterator[str]:
+def _against(estimate: float, other: float, none: float) -> str:
+    if max(estimate, other) <= none:
+        return "stronger" if estimate < other else "weaker"
+    if min(estimate, other) >= none:
+        return "larger" if estimate > other else "smaller"
+    return "more positive" if estimate > other else "more negative"
+
+
+def replicated(fit: Fit, context: Context) -> list[str]:
+    """Where a stored tree is tested, whether its confirmed splits go the way that they did."""
+    if len(context.signs) != len(fit.splits.sizes) or not len(fit.confirmed):
+        return []
+    against = [
+        k for k in fit.confirmed.index if context.signs[k] * fit.splits.contrast(k).estimate < 0
+    ]
+    if against:
+        names = dict.fromkeys(
+            context.named(str(fit.splits.comparisons[k].covariate)) for k in against
+        )
+        return [f"The difference with {fmt.joined([*names])} is the opposite of the first study's."]
+    if len(context.signs) == 1:
+        return ["It goes the same way as in the first study."]
+    return [
+        f"Of the first study's {len(context.signs)} splits, this confirms {len(fit.confirmed)}."
+    ]
+
+
+def without_split(fit: Fit, context: Context, scale: Scale) -> Iterator[str]:
     """What a trend or the omnibus test shows, where no cut passed."""
     if (lead := fit.lead) is None or lead.kind == "cut":
         return
+    name = context.named(lead.name)
     if lead.kind == "omnibus":
-        leading = fmt.joined([named(name) for name in fit.covariate_pvalues.index[:_LEADING]])
+        leading = fmt.joined([context.named(one) for one in fit.covariate_pvalues.index[:_LEADING]])
         yield f"No one covariate is shown to account for that; the leading ones are {leading}."
     elif lead.squares:
-        yield f"It differs between the levels of {named(lead.name)}, but no one split is confirmed."
+        yield f"It differs between the levels of {name}, but no one split is confirmed."
     else:
-        way = "rises" if lead.rises else "falls"
-        yield f"The {fit.measure.name} {way} with {named(lead.name)}, but no one cut is confirmed."
+        ends, way = np.array(fit.ends_of_trend), "rises" if lead.rises else "falls"
+        if ends.sum() < 0:
+            way = "grows stronger" if not lead.rises else "grows weaker"
+            way = way if ends.max() < -ends.min() / 2 else "rises" if lead.rises else "falls"
+        low, high = map(scale.number, fit.measure.reported(ends))
+        thirds = f", from {low} in its lowest third to {high} in its highest"
+        thirds *= bool((ends[1] > ends[0]) == lead.rises)
+        yield f"It {way} with {name}{thirds}, but no one cut is confirmed."
 
 
 def doubts(fit: Fit, named: Callable[[str], str] = str) -> Iterator[str]:
@@ -225,6 +303,8 @@ def doubts(fit: Fit, named: Callable[[str], str] = str) -> Iterator[str]:
             f"The modifier could instead be {fmt.joined(listed, 'or')}, which the data cannot tell "
             f"from {named(fit.lead.name)}."
         )
+    if fit.lead and fit.lead.kind == "trend" and fit.lead.only_just(fit.settings.alpha):
+        yield "It was only just found, so its size is likely overstated."
     if narrow := fit.only_just:
         names = dict.fromkeys(named(str(fit.splits.comparisons[k].covariate)) for k in narrow)
         which = (
@@ -257,13 +337,12 @@ def other_scales(fit: Fit, *, figures: bool = True) -> Iterator[str]:
         )
 
 
-def ruled_out(result: Result, fit: Fit | None = None) -> list[str]:
-    """How large a difference a null result leaves open; by `fit`'s search, if it is given."""
-    fit = fit or result.reported[0]
+def ruled_out(fit: Fit, scale: Scale, unit: str = "") -> list[str]:
+    """How large a difference a null result leaves open, by the search or the splits of `fit`."""
     reaches = fit.ruled_out.sort_values().to_numpy()
     if not len(reaches):
         return []
-    scale, known = Scale(fit), reaches[np.isfinite(reaches)]
+    known = reaches[np.isfinite(reaches)]
     where = "any contrast tested" if fit.tree is None else "any split tested"
     where = (
         "the halves or levels of any covariate searched" if fit.root else f"the sides of {where}"
@@ -272,9 +351,12 @@ def ruled_out(result: Result, fit: Fit | None = None) -> list[str]:
         return [f"The data rule out no size of difference between {where}."]
 
     def size(reach: float) -> str:
-        return f"{fmt.upward(fit.measure.reported(reach), scale.none)}{'-fold' * scale.is_ratio}"
+        return (
+            fmt.upward(fit.measure.reported(reach) * 100**scale.in_points, scale.none)
+            + "-fold" * scale.is_ratio
+        )
 
-    text = f"The data rule out a difference above {size(known[-1])} between {where}"
+    text = f"The data rule out a difference above {size(known[-1])}{unit} between {where}"
     if len(known) < len(reaches):
         text += f", bar {len(reaches) - len(known)} with too few events"
     if known[-1] > _MUCH_WIDER * (usual := reaches[len(reaches) // 2]):
@@ -302,7 +384,7 @@ def _effects(result: Result) -> list[str]:
         )
         if (before := fit.unadjusted) is not None:
             text += f" after adjusting for the covariates, and {scale.with_interval(before)} before"
-        if overall["up_to"] >= 1:
+        if overall["up_to"] >= 1 and not result.randomized:
             text += (
                 f"; it is {scale.side(overall['estimate'])} up to Γ = "
                 f"{fmt.sensitivity(overall['up_to'], gamma)}"
@@ -313,8 +395,8 @@ def _effects(result: Result) -> list[str]:
             inner = inner[~inner.index.isin(inner["parent"])]
         found = inner[inner["up_to"] >= 1].sort_values("up_to", ascending=False, kind="stable")
         clauses = [
-            f'{scale.side(row.estimate)} for "{row.subgroup}" up to Γ = '
-            f"{fmt.sensitivity(row.up_to, gamma)}"
+            f'{scale.side(row.estimate)} for "{row.subgroup}"'
+            + f" up to Γ = {fmt.sensitivity(row.up_to, gamma)}" * (not result.randomized)
             for row in found.head(_MAX_NAMED).itertuples()
         ]
         if others := len(found) - len(clauses):
@@ -335,35 +417,65 @@ def amplification(gamma: float) -> tuple[float, float]:
 
 
 def shown_sensitivity(result: Result) -> str:
-    return fmt.sensitivity(result.sensitivity_value, [result.settings.gamma, *result.scan.index])
+    value, gamma = result.sensitivity_value, result.settings.gamma
+    return fmt.sensitivity(value, [gamma, *(result.gammas or bracket(value, [gamma]))])
 
 
-def _bias(result: Result) -> Iterator[str]:
-    value, shown = result.sensitivity_value, shown_sensitivity(result)
+def withstood(value: float, gamma: float) -> str:
+    if math.isinf(value):
+        return "any hidden bias that was tried"
+    return f"Γ = {fmt.sensitivity(value, [gamma])}" if value > 1 else "no hidden bias"
+
+
+def hidden_bias(result: Result, fit: Fit, named: Callable[[str], str]) -> list[str]:
+    """Clauses with the test's one Γ; and that of the first split, if it asks something else."""
+    value, gamma = result.sensitivity_value, result.settings.gamma
+    if math.isnan(value):
+        return []
+    if not result.reject:
+        return [f"the test rejects only up to a hidden bias of Γ = {shown_sensitivity(result)}"]
+    if math.isinf(value):
+        return ["the test still rejects at Γ = 1,000,000, the largest hidden bias that is tried"]
+    what, also = "that finding", ""
+    if result.constant_effect and len(fit.confirmed):
+        name, own = fit.confirmed.iloc[0][["covariate", "sensitivity_value"]]
+        name = name if isinstance(name, str) else None
+        same = _evidence_on(fit, value) if fit.root else len(fit.splits.comparisons) == 1
+        what = (
+            f"the difference with {named(name)}"
+            if name and (same or own >= value)
+            else "that finding"
+        )
+        if (
+            not same
+            and fmt.sensitivity(own, [gamma]) != fmt.sensitivity(value, [gamma])
+            and own < value
+        ):
+            what, also = (
+                "all the variation",
+                f" (the first difference withstands {withstood(own, gamma)})",
+            )
+    if value == 1:
+        return [f"any hidden bias at all could explain away {what}"]
+    return [f"hidden bias above Γ = {shown_sensitivity(result)} could explain away {what}{also}"]
+
+
+def _bias(result: Result, context: Context) -> Iterator[str]:
     if result.at_floor(result.pvalue):
         yield (
             f"The p-value is at its floor: it includes the {fmt.exact(result.floor)} (ci_alpha) "
             "spent on an interval for the common effect."
         )
-    lead = "The overall test rejects" if result.reject else "The test does reject, but only"
-    if math.isnan(value):
-        yield "There is no sensitivity value, as the test does not reject even without hidden bias."
-    elif math.isinf(value):
-        yield "The test still rejects at Γ = 1,000,000, the largest hidden bias that is tried."
-    elif value == 1:
-        yield f"{lead} with no hidden bias at all: the sensitivity value is Γ = 1."
-    else:
-        strength, delta = amplification(float(shown))
+    lead = max(result.reported, key=lambda fit: len(fit.confirmed) > 0)
+    for clause in hidden_bias(result, lead, context.named):
+        yield f"{clause[0].upper()}{clause[1:]}."
+    if 1 < result.sensitivity_value < math.inf:
+        strength, delta = amplification(float(shown_sensitivity(result)))
         yield (
-            f"{lead} up to a hidden bias of Γ = {shown}, the sensitivity value. That is, for "
-            "example, the bias from an unmeasured covariate that multiplies the odds of treatment "
-            f"by {fmt.exact(strength)} and the odds of the higher outcome in a pair by "
-            f"{fmt.exact(delta)}. A larger bias could explain the result."
+            "That sensitivity value is, for example, the bias from an unmeasured covariate that "
+            f"multiplies the odds of treatment by {fmt.exact(strength)} and the odds of the higher "
+            f"outcome in a pair by {fmt.exact(delta)}."
         )
-        if result.constant_effect and any(
-            (p.confirmed["sensitivity_value"] > value + 0.001).any() for p in result.reported
-        ):
-            yield "A split's own test is sharper, and so can withstand more."
 
 
 def title(result: Result, context: Context) -> str:
@@ -389,6 +501,8 @@ def folded(fit: Fit) -> list[str]:
 def design(result: Result) -> str:
     """Which sets did what."""
     sets = counted(result.n_sets, "matched set")
+    if result.randomized:
+        sets = f"{result.n_sets:,} randomised people"
     if result.halves:
         text = f"{sets} were split in half, and each half tested the other's tree."
         if result.n_repeats > 1:
@@ -397,7 +511,7 @@ def design(result: Result) -> str:
     if result.method == "tree":
         return f"{sets}, all used both to choose the splits and to test them."
     tested = result.deciding.n_sets
-    if result.reported[0].tree is None:
+    if result.method == "submax":
         return f"{sets}. The subgroups must have been chosen without looking at these outcomes."
     return f"{sets}: {result.n_sets - tested:,} for discovery and {tested:,} held out to test."
 
@@ -408,7 +522,7 @@ def declared(result: Result) -> Iterator[str]:
     if sets.n_clusters:
         yield (
             f"Tests and intervals allow for {sets.n_clusters:,} clusters, so claims are about "
-            "clusters like these. Γ is still a bound within sets."
+            "clusters like these." + " Γ is still a bound within sets." * (not sets.randomized)
         )
     if sets.sampling_weight is not None:
         yield "Effects, rates and means have sampling weights; counts of people do not."
@@ -429,7 +543,7 @@ def listed(result: Result) -> dict[str, Any]:
 
 def facts(result: Result) -> list[str]:
     """The design, the settings and the seed."""
-    omitted = {"scores"}
+    omitted = {"scores", *["gamma"] * result.randomized}
     if not result.constant_effect or result.method == "tree":
         omitted |= {"ci_alpha", "calibration"}
     settings = ", ".join(
@@ -465,13 +579,15 @@ def analysis_notes(result: Result, context: Context) -> list[str]:
         )
     measure, sets = result.deciding.measure, result.deciding.analysis.sets
     notes += measure.assumptions
-    if not measure.weights_treated and not sets.lone_treated.all():
+    if not (measure.weights_treated or sets.lone_treated.all()):
         notes.append(
             "Some sets have several treated members, and this measure does not weight a set by "
             "their number. effect='difference' and effect='ratio' describe the treated."
         )
-    return list(dict.fromkeys(notes))
+    return list(dict.fromkeys(map(context.terms, notes)))
 
 
 def notes(result: Result, context: Context) -> list[str]:
-    return list(dict.fromkeys([*context.notes, *analysis_notes(result, context)]))
+    return list(
+        dict.fromkeys([*map(context.terms, context.notes), *analysis_notes(result, context)])
+    )

@@ -13,7 +13,12 @@ from effmod.data._errors import InputError
 from effmod.data._risk_sets import kaplan_meier
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Floats, Ints
-from effmod.discovery._modifiers import covariate_contrasts, covariate_pvalues, share_set_aside
+from effmod.discovery._modifiers import (
+    covariate_contrasts,
+    covariate_pvalues,
+    ends_of,
+    share_set_aside,
+)
 from effmod.discovery._search import Candidate, Candidates, Kind, SearchedSplitTest
 from effmod.discovery._tree import SubgroupTree
 from effmod.inference._analysis import Analysis, cached_method, fields_only
@@ -81,8 +86,8 @@ class Fit:
     #: The worst imbalance in each node; empty if the covariates were not seen.
     imbalances: tuple[Imbalance | None, ...] = ()
 
-    #: Where the sets were made again within the subgroups, how; and the fit's sets before that.
-    rematch: MatchRecord | None = None
+    #: Where effmod made the sets, how; and if it did so again within the subgroups, the old ones.
+    matcher: MatchRecord | None = None
     initial: MatchedSets | None = None
 
     half: int | None = None
@@ -325,16 +330,33 @@ class Fit:
         """`ruled_out` says nothing of some groups, each under this share of the study."""
         return share_set_aside(self.root) if self.root else 0.0
 
-    @cached_method(16)
-    def curve(self, name: str) -> pd.DataFrame:
-        """The effect along a numeric covariate, with a simultaneous band; see `effect_curve`."""
+    def distribution(self, name: str) -> tuple[Floats, Ints]:
+        """Where a searched number's bins lie, and the rows in each."""
         assert self.root is not None
         binned = self.root.columns.get(name)
-        if binned is None or binned.bounds is None or binned.n_known < 3:
+        if (
+            binned is None
+            or binned.bounds is None
+            or np.count_nonzero(np.bincount(binned.codes)[: binned.n_known]) < 3
+        ):
             raise InputError(f"A curve needs a number with three values or more; {name!r} is not.")
-        places = binned.bounds[0] / 2 + binned.bounds[1] / 2
-        root, alpha = self.root, self.settings.alpha
-        return effect_curve(root.measure, root.sets, binned.codes, places, alpha)
+        counts = np.bincount(binned.codes, minlength=binned.n_bins)[: binned.n_known]
+        return binned.bounds[0] / 2 + binned.bounds[1] / 2, counts
+
+    @cached_method(16)
+    def curve(self, name: str) -> pd.DataFrame:
+        """The effect along a number, with a simultaneous band; see `effect_curve`."""
+        (places, _), root = self.distribution(name), self.root
+        assert root is not None
+        codes = root.columns[name].codes
+        return effect_curve(root.measure, root.sets, codes, places, self.settings.alpha)
+
+    @cached_property
+    def ends_of_trend(self) -> tuple[float, float]:
+        """The estimates in the lowest and the highest third of the lead's covariate."""
+        assert self.root is not None
+        assert self.lead is not None
+        return ends_of(self.root, self.lead.name)
 
     def sides(self, k: int) -> tuple[int, int]:
         """The nodes that a split compares."""
@@ -401,19 +423,26 @@ class Fit:
             chosen = self.confirmed.index.tolist()
         return self.splits.table(self.gamma, self.reject, sorted(chosen))
 
+    @cached_method(None)
+    def described(self, node: int) -> dict[str, float]:
+        """A node's effect, and the Γ `up_to` which it has one."""
+        row, value, effect = self._row(node), np.nan, self.effect(node)
+        # Where no effect is the overall null, that test must reject first.
+        allowed = self.settings.constant_effect or self.reject
+        # After a split that was only just found, the interval can ask more than the test.
+        doubted = (
+            node
+            and self.root
+            and effect["ci_low"] <= self.measure.reported(0.0) <= effect["ci_high"]
+        )
+        if allowed and not doubted and self.claims.effect_margin(row, self.gamma) >= 0:
+            value = np.fmax(self.claims.effect_sensitivity_value(row), self.gamma)
+        return effect | {"up_to": value}
+
     @cached_property
     def rows(self) -> pd.DataFrame:
         """The nodes that are shown, with their effects and the Γ up to which each has one."""
-        # Where no effect is the overall null, that test must reject first.
-        allowed, records = self.settings.constant_effect or self.reject, []
-        none = self.measure.reported(0.0)
-        for node in self.shown:
-            row, value, effect = self._row(node), np.nan, self.effect(node)
-            # After a split that was only just found, the interval can ask more than the test.
-            doubted = node and self.root and effect["ci_low"] <= none <= effect["ci_high"]
-            if allowed and not doubted and self.claims.effect_margin(row, self.gamma) >= 0:
-                value = np.fmax(self.claims.effect_sensitivity_value(row), self.gamma)
-            records.append(effect | {"up_to": value})
+        records = [self.described(node) for node in self.shown]
         rows = self.outline.loc[self.shown].join(pd.DataFrame(records, self.shown))
         if self.tree is None and (whole := self._row(0)) is not None:
             rows.loc[0, ["subgroup", "label"]] = self.names[whole]

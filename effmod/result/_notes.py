@@ -1,6 +1,7 @@
 """What a reader should know about a result: notes on its data, and cautions with their remedies."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from effmod.data._types import Bools, Floats
 from effmod.inference._analysis import Analysis
 from effmod.inference._calibration import jumps
 from effmod.inference._decision import CriticalTest
+from effmod.result._fit import Fit
 from effmod.result._result import Result
 
 # With fewer, the sign test's own steps are coarser than a level of 0.05 needs.
@@ -21,7 +23,6 @@ MIN_INFORMATIVE = 20
 _COARSE = 2.0
 # With fewer, the corrections for few clusters are themselves rough.
 _ENOUGH_CLUSTERS = 20
-_BETTER = "a caliper or full matching"
 
 
 def submax_notes(analysis: Analysis) -> list[Note]:
@@ -67,9 +68,10 @@ def small_subgroups(analysis: Analysis, informative: Bools) -> list[Note]:
     if not few.any():
         return notes
     also = f", or {MIN_INFORMATIVE // 2} people in an arm," * analysis.measure.of_people
+    noun = "people" if sets.randomized else "sets"
     text = (
-        f"Under {MIN_INFORMATIVE} informative sets{also} in {some(names[few])}: the normal "
-        "approximation is rough there. Use larger subgroups if the finding rests on them."
+        f"Under {MIN_INFORMATIVE} informative {noun}{also} in {some(names[few])}: the normal "
+        "approximation is rough there."
     )
     return notes + _warned(Note(text, "small_subgroup"), SmallSubgroupWarning)
 
@@ -208,11 +210,17 @@ def _spread_notes(analysis: Analysis) -> list[Note]:
 
 
 def cautions(
-    result: Result, balance: pd.DataFrame | None = None, *, subgroups: bool = True
+    result: Result,
+    balance: pd.DataFrame | None = None,
+    balance_in: Callable[[Fit, int], pd.DataFrame | None] | None = None,
+    *,
+    subgroups: bool = True,
 ) -> list[Note]:
     """What belongs beside the finding. Those about `subgroups` must wait for it.
 
-    `balance` is the user's own table, which speaks where the estimator saw no covariates.
+    Each is a sentence on the fault, and at most one on a remedy that is not in use. Where there is
+    a `balance` table, overall or in a node, its figure is the one that is quoted; and it speaks
+    alone where the estimator saw no covariates.
     """
     first, found = result.fits[0], []
     overall = [fit.imbalances[0] for fit in result.fits[:2] if fit.imbalances]
@@ -223,24 +231,42 @@ def cautions(
         overall = [(str(name), value) for name, value in after.items() if abs(value) > IMBALANCE]
     if inexact and first.adjustment is None:
         found.append(Note(_not_adjusted(result), "not_adjusted"))
-    if first.gap > POOR_OVERLAP:
-        then = "The adjustment has to extrapolate, which the intervals do not allow for"
-        text = (
-            f"Overlap is poor: after matching, the treated and their controls are still "
-            f"{first.gap:.2f} standard deviations apart on a combination of the covariates. "
-            f"{then if first.adjustment else 'That can bias every estimate'}. Use {_BETTER}."
-        )
-        found.append(Note(text, "poor_overlap"))
-    places = [("", imbalance) for imbalance in overall if imbalance]
+    places = [("", _as_tabled(imbalance, balance)) for imbalance in overall if imbalance]
     for fit in result.reported if subgroups else ():
         for node in fit.shown[1:] if fit.imbalances else ():
             if imbalance := fit.imbalances[node]:
+                imbalance = _as_tabled(imbalance, balance_in(fit, node) if balance_in else None)
                 places.append((f' in "{fit.outline["subgroup"][node]}"', imbalance))
+    places = [place for place in places if abs(place[1][1]) > IMBALANCE]
+    if first.gap > POOR_OVERLAP:
+        then = "intervals may be too short" if first.adjustment else "any estimate may be biased"
+        text = (
+            f"Overlap is poor: the matched arms are still {first.gap:.2f} standard deviations "
+            f"apart on a combination of covariates, so {then}."
+        )
+        found.append(Note(text + _better_design(first) * (not places), "poor_overlap"))
     if places:
-        weighted = "sampling_weight" in first.analysis.given.uneven
-        found.append(Note(_imbalance(places, first.adjustment is not None, weighted), "imbalance"))
+        found.append(
+            Note(_imbalance(places, result.randomized) + _better_design(first), "imbalance")
+        )
     analysis = result.deciding.analysis
     return [*found, *_few_clusters(analysis.given), *result.undeclared, *analysis.cautions]
+
+
+def _as_tabled(imbalance: Imbalance, table: pd.DataFrame | None) -> Imbalance:
+    name, value = imbalance
+    known = table is not None and table.index.tolist().count(name) == 1
+    return name, float(table["std_diff_after"][name]) if table is not None and known else value
+
+
+def _better_design(fit: Fit) -> str:
+    if fit.analysis.given.randomized:
+        return " If treatment was not randomised, leave out --randomized."
+    if fit.matcher is None:
+        return " Given the whole cohort and no sets, effmod.analyze matches for balance."
+    if fit.matcher.chosen:
+        return ""
+    return " With no matching options, effmod.analyze chooses a design for its balance."
 
 
 def _few_clusters(sets: MatchedSets) -> list[Note]:
@@ -257,42 +283,29 @@ def _few_clusters(sets: MatchedSets) -> list[Note]:
 
 
 def _not_adjusted(result: Result) -> str:
-    measure = result.deciding.measure
-    lead = "Members of a set differ on covariates, and the outcomes were not adjusted for that"
-    if undone := measure.match_undone_by(result.deciding.analysis.given):
-        lead = (
-            f"Members of a set differ in {' and '.join(undone).replace('_', ' ')}, so the match "
-            "alone no longer allows for the covariates, and the outcomes were not adjusted for them"
-        )
-    risk = "What is left unmatched can pass for an effect, or for a difference in effects."
-    if measure.adjustable and result.method == "submax":
-        form = " (which needs a row per person)" * (result.deciding.analysis.given.rows is None)
-        return f"{lead}. {risk} Pass a baseline from predict_baseline{form}."
-    if measure.adjustable:
-        return f"{lead}. {risk} Use adjust='auto'."
-    if measure.for_people and result.deciding.analysis.given.rows is not None:
-        how = "a baseline from predict_baseline" if result.method == "submax" else "adjust='auto'"
-        return f"{lead}. {risk} Use {how}, with subgroups_of='people'."
-    other = measure.adjustable_instead[0]
-    return (
-        f"{lead}, as this measure allows no adjustment. {risk} Check the finding with "
-        f"effect='{other}', which is adjusted."
+    measure, planned = result.deciding.measure, result.method == "submax"
+    undone = " and ".join(measure.match_undone_by(result.deciding.analysis.given)).replace("_", " ")
+    fault = (
+        f"Members of a set differ {f'in {undone}' if undone else 'on covariates'}, and the "
+        "outcomes were not adjusted for the covariates, which can pass for an effect."
     )
+    per_person = result.deciding.analysis.given.rows is not None
+    if measure.adjustable and planned:
+        form = " (which needs a row per person)" * (not per_person)
+        return f"{fault} Pass a baseline from predict_baseline{form}."
+    if measure.adjustable:
+        return f"{fault} Use adjust='auto'."
+    if measure.for_people and per_person:
+        how = "a baseline from predict_baseline" if planned else "adjust='auto'"
+        return f"{fault} Use {how}, with subgroups_of='people'."
+    return f"{fault} Use effect='{measure.adjustable_instead[0]}', which can be adjusted."
 
 
-def _imbalance(places: list[tuple[str, Imbalance]], adjusted: bool, weighted: bool) -> str:
+def _imbalance(places: list[tuple[str, Imbalance]], randomized: bool) -> str:
     """The worst overall, and the worst inside a subgroup."""
     worst: dict[bool, str] = {}
     for where, (name, value) in sorted(places, key=lambda place: -abs(place[1][1])):
         worst.setdefault(bool(where), f"{name}{where or ' overall'} ({value:.2f})")
-    limit = " The adjustment corrects that only as far as its model is right." if adjusted else ""
-    remedy = f"Match more closely, with exact matching, {_BETTER}."
-    if weighted:
-        remedy += (
-            " Sampling weights that differ within sets can undo even an exact match; if they "
-            "depend only on the covariates and the treatment, give each set its treated's weight."
-        )
-    return (
-        f"Covariates are still out of balance, by over {IMBALANCE} standard deviations; the worst "
-        f"is {', and '.join(worst[key] for key in sorted(worst))}.{limit} {remedy}"
-    )
+    how = "beyond chance" if randomized else "after matching"
+    listed = ", and ".join(worst[key] for key in sorted(worst))
+    return f"The arms are out of balance {how}, most on {listed}."

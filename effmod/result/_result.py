@@ -168,7 +168,7 @@ def result_of(model: Any) -> Result:
     """The result that a fitted estimator keeps."""
     if isinstance(model, Result):
         return model
-    if not (hasattr(model, "__effmod_result__") and hasattr(model, "scan")):
+    if not (hasattr(model, "__effmod_result__") and hasattr(model, "summary")):
         raise InputError(
             "Pass a fitted SubmaxTest, SubgroupDiscovery, CrossFitDiscovery or SubmaxTree (of a "
             f"Pipeline, its last step: pipeline[-1]); got a {type(model).__name__}."

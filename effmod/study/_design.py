@@ -108,7 +108,7 @@ def _foreign_weights(table: pd.DataFrame, study: Study) -> list[Note]:
             source = f"those in {sources[0]!r}" if sources else "sampling weights"
             text = (
                 f"The weights in {name!r} are not the matching's own: they seem to include "
-                f"{source}, which the analysis has left out. It then describes the sample, not "
+                f"{source}, so the unweighted analysis describes the sample and not "
                 f"the population. Name the sampling weight with {NAME_WEIGHTS}."
             )
             return [Note(text, "undeclared_weights")]

@@ -127,7 +127,7 @@ def prepare_study(
 def build_study(table: Any, asked: Request, *, unmatched: bool = False) -> Study:
     """`prepare_study`; with `unmatched`, the usable rows outside the sets come too."""
     asked.check()
-    table = _as_frame(table)
+    table = as_frame(table)
     check_imputations(table)
     roles, others = asked.roles(table), None
     if not asked.just_matched:
@@ -146,7 +146,7 @@ def build_study(table: Any, asked: Request, *, unmatched: bool = False) -> Study
     return study
 
 
-def _as_frame(table: Any) -> pd.DataFrame:
+def as_frame(table: Any) -> pd.DataFrame:
     if not isinstance(table, pd.DataFrame):
         if not hasattr(table, "to_pandas"):
             raise InputError(

@@ -83,9 +83,8 @@ def _tied_times(sets: MatchedSets, subgroups: Subgroups) -> list[Note]:
     lone, other = np.repeat(sets.events[starts], counts), np.delete(sets.events, starts)
     share = (lone & other & (sets.couples() == 0)).sum() / max((lone | other).sum(), 1)
     text = (
-        f"In {share:.0%} of the couples with an event, both failed at the same time. Such ties "
-        "are left out, which moves a hazard ratio away from 1, the more so where the risk is "
-        "high. Use finer times, or effect='restricted_mean'."
+        f"In {share:.0%} of the couples with an event, both failed at the same time, and "
+        "leaving out such ties moves a hazard ratio away from 1. Use effect='restricted_mean'."
     )
     return [Note(text, "tied_times")] if share > _TIED else []
 
@@ -165,7 +164,7 @@ def _short_follow_up(horizon: float, sets: MatchedSets, subgroups: Subgroups) ->
             text = (
                 f'Under {_FOLLOWED:.0%} of "{name}" could be followed to the horizon, so its '
                 "restricted mean rests on a model of the others' survival, which its interval does "
-                "not allow for. Use an earlier horizon, or effect='hazard_ratio'."
+                "not allow for. Use effect='hazard_ratio'."
             )
             return [Note(text, "unequal_censoring")]
     return []
@@ -199,8 +198,7 @@ def _unequal_censoring(horizon: float, sets: MatchedSets, subgroups: Subgroups) 
     names = [*(f'"{name}"' for name in subgroups.names), "the treated"]
     text = (
         f"Before the horizon, censoring for {names[int(deviates.argmax())]} is unlike that for the "
-        "rest. The restricted mean assumes that it is alike, and can otherwise invent differences. "
-        "Use an earlier horizon, or effect='hazard_ratio'."
+        "rest, which can invent a difference in restricted means. Use effect='hazard_ratio'."
     )
     return [Note(text, "unequal_censoring")] if deviates.max() > _SURE else []
 

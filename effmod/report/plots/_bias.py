@@ -76,13 +76,13 @@ def draw_sensitivity(canvas: Canvas, result: Result, gammas: list[float] | None 
     return ax
 
 
-def legend(ax: "Axes") -> None:
+def legend(ax: "Axes", columns: int = 2) -> None:
     """Above the axes, where it can hide no curve."""
     labels = ax.get_legend_handles_labels()[1]
     drawn = ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=3 if len(labels) > 4 else 2,
+        ncols=3 if len(labels) > 4 else columns,
         columnspacing=1.2,
         frameon=False,
         fontsize=SIZE,

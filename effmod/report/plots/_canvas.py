@@ -1,6 +1,6 @@
 """What the plots share: axes, colours that survive greyscale, and names drawn as plain text."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -108,21 +108,28 @@ def padded(values: Any, share: float = 0.06) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def effect_axis(ax: "Axes", values: Any, is_ratio: bool) -> tuple[float, float]:
-    """Fit the x axis to some effects, on a log scale for ratios, and return its limits."""
+def effect_axis(
+    ax: "Axes", values: Any, is_ratio: bool, which: Literal["x", "y"] = "x", room: float = 0.0
+) -> tuple[float, float]:
+    """Fit an axis to some effects, on a log scale for ratios, and return its limits.
+
+    `room` is the share of it to leave free at the low end.
+    """
     from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-    if not is_ratio:
-        ax.set_xlim(limits := padded(values))
-        ax.locator_params(axis="x", nbins=6, min_n_ticks=3)
-        return limits
     with np.errstate(divide="ignore"):
-        low, high = np.exp(padded(np.log(np.asarray(values, dtype=float))))
-    ax.set(xscale="log", xlim=(low, high))
+        low, high = padded(np.log(np.asarray(values, dtype=float)) if is_ratio else values)
+    low -= room * (high - low)
+    if not is_ratio:
+        ax.set(**{f"{which}lim": (low, high)})
+        ax.locator_params(axis=which, nbins=6, min_n_ticks=3)
+        return low, high
+    (low, high), axis = np.exp([low, high]), getattr(ax, f"{which}axis")
+    ax.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
     steps = (1, 2, 5) if high < 100 * low else (1,)
-    ax.xaxis.set_major_locator(MaxNLocator(5) if high < 5 * low else LogLocator(subs=steps))
-    ax.xaxis.set_minor_locator(NullLocator())
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda ratio, _: f"{ratio:g}"))
+    axis.set_major_locator(MaxNLocator(5) if high < 5 * low else LogLocator(subs=steps))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(FuncFormatter(lambda ratio, _: f"{ratio:g}"))
     return low, high
 
 

@@ -59,7 +59,7 @@ def _drawn(result: Result, context: Context) -> Iterator[tuple[str, str, str, "A
     for fit in fits or result.reported[:1] * (result.method == "tree"):
         for title, caption, ax in _subgroups(canvas, fit):
             yield "subgroups", title + _in_half(fit), caption, ax
-    if not result.bare:
+    if not (result.bare or result.randomized):
         caption = "The test rejects where the curve is below the level."
         if result.sensitivity_value > 1:
             caption += " The sensitivity value is rounded down."
@@ -70,7 +70,7 @@ def _drawn(result: Result, context: Context) -> Iterator[tuple[str, str, str, "A
             "value. The test still rejects for those in the shaded area."
         )
         yield "scan", "Amplification", caption, draw_amplification(canvas, result)
-    if result.deciding.root and not result.bare:
+    if result.deciding.root and not (result.bare or result.randomized):
         caption = "The root can be split on the covariate that is furthest past its critical value."
         yield (
             "scan",
@@ -78,7 +78,9 @@ def _drawn(result: Result, context: Context) -> Iterator[tuple[str, str, str, "A
             caption,
             draw_profile(canvas, result, result.reported[0]),
         )
-    for fit in fits if result.constant_effect and result.method != "tree" else []:
+    for fit in (
+        fits if result.constant_effect and result.method != "tree" and not result.randomized else []
+    ):
         caption = (
             "The dot is the statistic: the least value over the range of τ that is searched, "
             "where the curve is bold. It is filled where it reaches the critical value."
@@ -107,7 +109,7 @@ def _subgroups(canvas: Canvas, fit: Fit) -> Iterator[tuple[str, str, "Axes"]]:
             "Kaplan-Meier curves, not adjusted. A set's controls share the weight of its treated."
         )
         yield "Survival by treatment", caption, draw_survival(canvas, fit)
-    if fit.names.empty:
+    if fit.names.empty or fit.analysis.given.randomized:
         return
     title = "Scores by subgroup"
     caption = "The median, quartiles and spread of the scores that the test adds up."

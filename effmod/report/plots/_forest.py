@@ -78,7 +78,8 @@ def draw_forest(canvas: Canvas, fit: Fit) -> "Axes":
             ax.plot(row.estimate, y, shape, color=colour, mfc=face, ms=5.5, label="_estimate")
     rows.draw(ax)
     rows.column(ax, 0.12, "Estimate", figures, table["apart"].tolist())
-    rows.column(ax, second, heading, values)
+    if not fit.analysis.given.randomized:
+        rows.column(ax, second, heading, values)
     at = f" at Γ = {fmt.exact(gamma)}" if gamma > 1 else ""
     ax.set_xlabel(
         "\n".join([f"{fit.measure.heading}, with {scale.percent} interval{at}", *folded]),

@@ -1,20 +1,21 @@
 """The planned subgroups of --subgroups: the levels of factors, and ranges between cut points."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from effmod.cli._values import cut_points
 from effmod.data._columns import outcome_values
 from effmod.data._covariates import level_text
-from effmod.data._errors import InputError
+from effmod.data._errors import EffmodWarning, InputError, counted, some
 from effmod.data._names import AnyColumn, find_column, folded
 from effmod.discovery._factors import FactorSubgroups
 from effmod.discovery._tree import ROOT_NAME
 from effmod.study._study import Study
+from effmod.workflow._plan import cut_points
 
 #: A numeric column with more values than this is taken as continuous, not as a factor.
 MAX_NUMERIC_LEVELS = 10
@@ -27,20 +28,25 @@ class Factor(NamedTuple):
     name: Hashable
 
 
-def column_of(item: str) -> Hashable:
+def column_of(item: Any) -> Hashable:
     """The column that an item of --subgroups needs. A name may itself end in a colon and digits."""
     name, cuts = cut_points(item)
-    return AnyColumn(lambda column: folded(column) == folded(item), name) if cuts else item
+    if cuts and isinstance(item, str):
+        return AnyColumn(lambda column: folded(column) == folded(item), name)
+    return name
 
 
-def factors_of(items: Sequence[str], table: pd.DataFrame) -> list[Factor]:
+def factors_of(items: Sequence[Any], table: pd.DataFrame) -> list[Factor]:
     factors = []
     for item in items:
         column = find_column(column_of(item), table.columns)
         cuts = () if folded(column) == folded(item) else cut_points(item)[1]
+        item = ":".join([str(column), *map(level_text, cuts)]) if isinstance(item, tuple) else item
         if any(low >= high for low, high in pairwise(cuts)):
             raise InputError(f"The cut points in {item!r} must rise, as in age:40:60.")
-        numeric = table[column].dtype.kind in "iuf" or column in table.attrs["maybe_numbers"]
+        numeric = table[column].dtype.kind in "iuf" or column in table.attrs.get(
+            "maybe_numbers", ()
+        )
         if cuts and not numeric:
             raise InputError(f"Cut points need numbers, but {column!r} is text. Name it alone.")
         factors.append(Factor(column, cuts, item if cuts else column))
@@ -64,7 +70,7 @@ def subgroup_columns(study: Study, factors: list[Factor]) -> pd.DataFrame:
     X = study.X[[factor.name for factor in factors]]
     matched = X if study.matched_set is None else X[study.matched_set.notna()]
     for factor in factors:
-        _check_levels(factor, matched[factor.name])
+        check_factor(factor, matched[factor.name])
     coder = FactorSubgroups().fit(matched)
     names = iter(coder.get_feature_names_out())
     worded = [next(names)]
@@ -74,7 +80,29 @@ def subgroup_columns(study: Study, factors: list[Factor]) -> pd.DataFrame:
     return coder.transform(X).set_axis(worded, axis=1)
 
 
-def _check_levels(factor: Factor, column: pd.Series) -> None:
+def level_names(X: pd.DataFrame, factor: Factor, known: pd.Index) -> list[str | None]:
+    """The planned subgroup of each row; None, with a warning, where its level is not `known`."""
+    coder = FactorSubgroups(include_all=False).fit(X[[factor.name]])
+    names = (
+        [_range(factor, level) for level in coder.levels_[0]]
+        if factor.cuts
+        else coder.get_feature_names_out()
+    )
+    rows = [names[k] for k in np.asarray(coder.transform(X[[factor.name]])).argmax(axis=1)]
+    if unknown := [name for name in rows if name not in known]:
+        listed = some(dict.fromkeys(unknown))
+        if len(unknown) == len(rows):
+            raise InputError(
+                f"No level of {factor.column!r} is known: {listed}. Code it as it was coded then."
+            )
+        text = (
+            f"The level is unknown in {counted(len(unknown), 'row')}, with no estimate: {listed}."
+        )
+        warnings.warn(text, EffmodWarning, stacklevel=3)
+    return [name if name in known else None for name in rows]
+
+
+def check_factor(factor: Factor, column: pd.Series) -> None:
     if factor.cuts:
         if empty := sorted(set(range(len(factor.cuts) + 1)) - set(column.dropna().unique())):
             raise InputError(

@@ -1,0 +1,169 @@
+"""Choose a matched design by its balance and its precision. No outcome is read here."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from effmod._progress import progress, working
+from effmod.baseline._balance import IMBALANCE
+from effmod.data._errors import InputError, Note
+from effmod.data._types import Bools, Floats, Ints
+from effmod.matching._balance import set_weights, standardised_rows
+from effmod.matching._coded import coded_columns
+from effmod.matching._matcher import MatchRecord, OptimalMatcher
+from effmod.matching._order import _scramble
+
+# Austin's width, in "Optimal caliper widths for propensity-score matching".
+_CALIPER = {"propensity": 0.2}
+#: The arguments of `OptimalMatcher` that are tried.
+DESIGNS: tuple[dict[str, Any], ...] = (
+    {},
+    {"caliper": _CALIPER},
+    {"n_controls": "full", "caliper": _CALIPER},
+    {"n_controls": "full", "distance": "propensity"},
+)
+# A design must keep the first share of the treated, and is preferred if it keeps the second.
+_ENOUGH, _NEARLY_ALL = 0.75, 0.9
+# The chance that a randomised study would be called out of balance.
+_CHANCE = 0.05
+# Where this share of the matched have an unmatched twin, the luck of the draw moves the result.
+_ARBITRARY = 0.1
+# A sample of this many people gives a standardised difference to 0.02.
+_MOST_TRIED = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Who may be matched. The index of X tells identical people apart."""
+
+    X: pd.DataFrame
+    treated: Bools
+    weights: Floats | None
+    #: The columns whose balance counts; and the matcher's arguments that every design has.
+    covariates: Sequence[Hashable]
+    settings: dict[str, Any]
+    #: The designs to choose from.
+    designs: Sequence[dict[str, Any]] = DESIGNS
+
+    def match(
+        self, rows: Ints | None = None, groups: Ints | None = None
+    ) -> tuple[Floats, MatchRecord]:
+        """Sets of these rows by the best design, made within each group on its own.
+
+        A design is ranked first by balance: every standardised difference at most 0.1, or failing
+        that within chance, with three quarters of the treated kept. Groups need only be within
+        chance. Then come keeping nearly all the treated, leaving no choice among twins, and the
+        variance. If none is balanced, it is the nearest.
+        """
+        rows = np.arange(len(self.X)) if rows is None else rows
+        groups = np.zeros(len(rows), int) if groups is None else groups
+        designs, found = list(self.designs), {}
+        if len(designs) > 1:
+            content = pd.util.hash_pandas_object(self.X.iloc[rows], index=False).to_numpy()
+            keys = _scramble(content + pd.util.hash_pandas_object(self.X.index[rows]).to_numpy())
+            tried = np.sort(np.argsort(keys)[:_MOST_TRIED])
+            standardised, ranks = self._standardised(rows[tried]), {}
+            for k in progress(range(len(designs)), "Choosing a matched design", unit="design"):
+                try:
+                    found[k] = self._matched(designs[k], rows[tried], groups[tried])
+                except InputError:
+                    # A design that is past a size limit is passed over. A fault is the same in all.
+                    continue
+                ranks[k] = self._rank(
+                    found[k][0], rows[tried], groups[tried], standardised, content[tried]
+                )
+            order = sorted(ranks, key=ranks.__getitem__) or [0]
+            if found and len(tried) == len(rows):
+                return found[order[0]][0], found[order[0]][1]._replace(chosen=True)
+            designs = [designs[k] for k in order]
+        with working("Matching"):
+            for design in designs:
+                try:
+                    labels, record = self._matched(design, rows, groups)
+                    break
+                except InputError:
+                    if design is designs[-1]:
+                        raise
+        return labels, record._replace(chosen=len(self.designs) > 1)
+
+    def _matched(
+        self, design: dict[str, Any], rows: Ints, groups: Ints
+    ) -> tuple[Floats, MatchRecord]:
+        labels, records, kinds = np.full(len(rows), np.nan), [], np.unique(groups)
+        for k, group in enumerate(kinds):
+            own = rows[inside := groups == group]
+            if len(kinds) > 1 and not 0 < self.treated[own].sum() < len(own):
+                continue
+            matcher = OptimalMatcher(**design | self.settings)
+            weights = None if self.weights is None else self.weights[own]
+            X = self.X if len(own) == len(self.X) else self.X.iloc[own]
+            sets = matcher.fit_predict(X, 1 * self.treated[own], sampling_weight=weights)
+            labels[inside] = (sets.to_numpy(float, na_value=np.nan) - 1) * len(kinds) + k + 1
+            records.append(matcher.__effmod_result__())
+        if not records:
+            raise InputError("No subgroup has both treated people and controls.")
+        if len(kinds) == 1:
+            return labels, records[0]
+        kept, treated = ~np.isnan(labels), self.treated[rows]
+        note = Note(
+            f"Matched {np.sum(kept & treated):,} of {treated.sum():,} treated subjects to "
+            f"{np.sum(kept & ~treated):,} of {np.sum(~treated):,} controls, within each of "
+            f"{len(kinds)} subgroups."
+        )
+        exact = all(record.settings["is_optimal"] for record in records)
+        settings = records[0].settings | {"is_optimal": exact}
+        return labels, records[0]._replace(settings=settings, notes=(note,))
+
+    def _standardised(self, rows: Ints) -> Floats:
+        weights = np.ones(len(rows)) if self.weights is None else self.weights[rows]
+        columns = coded_columns(self.X[list(self.covariates)].iloc[rows]) if self.covariates else []
+        return standardised_rows(columns, self.treated[rows], weights)
+
+    def _rank(
+        self, labels: Floats, rows: Ints, groups: Ints, standardised: Floats, content: np.ndarray
+    ) -> tuple[float, ...]:
+        treated, matched = self.treated[rows], ~np.isnan(labels)
+        if not matched.any():
+            return (np.inf,)
+        weights = set_weights(treated, labels) * (
+            1.0 if self.weights is None else self.weights[rows]
+        )
+        largest, beyond, variance = _imbalance(standardised, treated, weights)
+        for group in np.unique(groups) if np.ptp(groups) else ():
+            beyond = max(beyond, _imbalance(standardised, treated, weights * (groups == group))[1])
+        kept, kinds = matched[treated].mean(), content + treated
+        arbitrary = np.isin(kinds[matched], kinds[~matched]).mean() > _ARBITRARY
+        if beyond > 1:
+            return 3, kept < _ENOUGH, round(beyond, 9)
+        if kept < _ENOUGH:
+            return 2, -kept, round(variance, 12)
+        return largest > IMBALANCE, kept < _NEARLY_ALL, arbitrary, round(variance, 12)
+
+
+def _imbalance(standardised: Floats, treated: Bools, weights: Floats) -> tuple[float, float, float]:
+    """The largest standardised difference; the largest over its limit; and the variance factor.
+
+    The limit is 0.1 or, if more, what chance gives in arms with these weights.
+    """
+    if not (weights @ treated and weights @ ~treated):
+        return np.inf, np.inf, np.inf
+    known, values = ~np.isnan(standardised), np.nan_to_num(standardised)
+    gaps, variances, factor = 0.0, 0.0, 0.0
+    for arm, sign in ((weights * treated, 1), (weights * ~treated, -1)):
+        totals = (known @ arm).clip(min=1e-100)
+        gaps, variances = (
+            gaps + sign * (values @ arm) / totals,
+            variances + known @ arm**2 / totals**2,
+        )
+        factor += float(arm @ arm / arm.sum() ** 2)
+    chance = -ndtri(_CHANCE / 2 / max(len(standardised), 1)) * np.sqrt(variances)
+    sizes = np.abs(gaps).round(9)
+    return (
+        float(np.max(sizes, initial=0.0)),
+        float(np.max(sizes / np.maximum(chance, IMBALANCE), initial=0.0)),
+        factor,
+    )

@@ -1,0 +1,133 @@
+"""Carry out a plan: check, match, adjust and fit. `analyze` and every command come this way."""
+
+import hashlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import parallel_config
+from sklearn.base import clone
+
+from effmod._progress import working
+from effmod.data._covariates import Table, as_table, column_names
+from effmod.data._design import DESIGN
+from effmod.data._errors import of_kind, without_kind
+from effmod.data._provenance import declared_dishonest
+from effmod.data._sets import RANDOMIZED, matched_sets
+from effmod.data._types import Ints
+from effmod.data._undeclared import UNDECLARED, split_by_site
+from effmod.discovery._tree import check_levels, route
+from effmod.estimators._base import ReportMixin
+from effmod.estimators._sample import Sample, refuse_outcomes
+from effmod.estimators._submax import fit_tree
+from effmod.result._result import result_of
+from effmod.study._study import Study
+from effmod.workflow._plan import Plan
+from effmod.workflow._planned import check_factor, subgroup_columns
+from effmod.workflow._reading import read, request
+from effmod.workflow._studies import Loaded, check_matching, load, matched, with_outcomes
+
+
+def check(asked: Plan, model: ReportMixin) -> None:
+    """Refuse bad settings, before any data is read."""
+    asked.check_study()
+    check_matching(asked)
+    model._chooser()
+    request(asked, matched=not (asked.match or asked.randomized)).check()
+
+
+def run(
+    asked: Plan, model: Any, table: pd.DataFrame | None = None
+) -> tuple[pd.DataFrame, Loaded, Sample | None]:
+    """Fit the model to the plan's file, or to its `table`; and give what was made on the way."""
+    check(asked, model)
+    with working("Reading"):
+        table = read(asked) if table is None else table
+        loaded = load(asked, table)
+    with parallel_config(n_jobs=asked.jobs):
+        groups = _checked_early(loaded, asked, model) if asked.method else None
+        if asked.match:
+            loaded = matched(loaded, asked, table, groups)
+        if asked.match and not asked.method:
+            loaded = with_outcomes(loaded, asked, table)
+        sample = _fit(model, loaded, asked)
+    _add_notes(model, loaded, asked, table)
+    return table, loaded, sample
+
+
+def _people(study: Study, randomized: bool) -> dict[str, Any]:
+    people = {name: getattr(study, name) for name in ("treatment", "matched_set", "event", *DESIGN)}
+    return people | ({"matched_set": RANDOMIZED} if randomized else {})
+
+
+def covariates_of(loaded: Loaded, asked: Plan) -> Table:
+    """What is adjusted for and searched. For `analyze`, that includes what defines a subgroup."""
+    also = [*(f.column for f in loaded.factors), *(asked.tree.features_used if asked.tree else ())]
+    X = loaded.study.X[list(dict.fromkeys([*loaded.covariates, *also * bool(asked.method)]))]
+    # With no covariates there is still an overall effect.
+    return as_table(X if X.shape[1] else X.assign(constant=0))
+
+
+def _checked_early(loaded: Loaded, asked: Plan, model: ReportMixin) -> Ints | None:
+    """Meet the faults that a fit would, before the matching. It gives a stored tree's leaves."""
+    study, X = loaded.study, covariates_of(loaded, asked)
+    for factor in loaded.factors:
+        check_factor(factor, study.X[factor.name])
+    if asked.match:
+        people = matched_sets(X, study.y, **_people(study, randomized=True))
+        refuse_outcomes(X, people)
+        model._chooser()(people, inexact=True, adjusted=True)
+    if asked.tree is None:
+        return None
+    check_levels(asked.tree, X, column_names(X), strict=True)
+    return route(asked.tree, X, column_names(X))
+
+
+def _fit(model: Any, loaded: Loaded, asked: Plan) -> Sample | None:
+    study, people = loaded.study, _people(loaded.study, asked.randomized)
+    if not (asked.method or loaded.covariates):
+        model.fit(subgroup_columns(study, loaded.factors), study.y, **people)
+        return None
+    X, adjust = covariates_of(loaded, asked), None if asked.no_adjust else "auto"
+    sample = Sample.of(X, study.y, model._chooser(), adjust, **people)
+    sample = replace(sample, matcher=loaded.matcher)
+    with working("Testing"):
+        if asked.tree is not None:
+            if asked.grown_on == digest(study):
+                sample = replace(sample, sets=declared_dishonest(sample.sets))
+            fit_tree(model, clone(asked.tree), X, sample)
+        elif not hasattr(model, "adjust"):
+            model._fit_sample(subgroup_columns(study, loaded.factors), study.y, sample)
+        elif asked.method:
+            rematch = None if loaded.pool is None else loaded.pool.match
+            model._fit_sample(X, study.y, replace(sample, rematch=rematch))
+        else:
+            model._check_size(X, sample)
+            model._fit_sample(X, study.y, sample)
+    return sample
+
+
+def digest(study: Study) -> str:
+    """Of the outcomes and the treatment, in any order of the rows."""
+    y = np.asarray(study.y, dtype=float).reshape(len(study.rows), -1)[:, 0] + 0.0
+    treated = np.ones(len(y), bool) if study.treatment is None else study.treatment.to_numpy(bool)
+    ordered = np.append(np.sort(y[treated]), np.sort(y[~treated])).astype(np.float32)
+    return hashlib.blake2b(ordered.data, digest_size=16).hexdigest()
+
+
+def _add_notes(model: Any, loaded: Loaded, asked: Plan, table: pd.DataFrame) -> None:
+    """Give the result what the table shows and the estimator could not see."""
+    result, study, notes = result_of(model), loaded.study, loaded.notes
+    if not asked.cluster:
+        rows = study.rows if study.matched_set is None else study.rows[study.matched_set.notna()]
+        others = table.drop(columns=list(request(asked).roles(table))).iloc[rows]
+        notes = [*notes, *split_by_site(others, result.confirmed_features(), result.n_sets)]
+    # Who the result describes belongs to it, however the data were read. The model was given only
+    # the usable ones of the unmatched, whom these notes count in full.
+    who = of_kind(notes, "unmatched", "left_out", "estimand", "default_covariates")
+    # The table shows more than the model saw, so its cautions come first. One of a kind will do.
+    found = [*notes, *result.undeclared]
+    undeclared = tuple(note for kind in UNDECLARED for note in of_kind(found, kind)[:1])
+    own = without_kind(result.notes, "unmatched")
+    model._keep(replace(result, notes=(*who, *own), undeclared=undeclared))
