@@ -5,7 +5,11 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-lowest lint bench
 
 demo: $(VENV)/.demo
-	$(BIN)/effmod demo
+	$(BIN)/python -c "from effmod.simulation import load_401k; load_401k().to_csv('$(VENV)/401k.csv', index=False)"
+	$(BIN)/effmod analyze $(VENV)/401k.csv --outcome nettfa --treatment e401k \
+		--covariates inc,age,fsize,marr,male,pira --descriptions inc=income \
+		--descriptions 'e401k=Eligibility for a 401(k) plan' \
+		--descriptions 'nettfa=Net financial assets (thousand dollars)'
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n auto -q

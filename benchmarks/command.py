@@ -18,12 +18,12 @@ from benchmarks.matching import large_cohort
 from effmod.cli._main import main
 
 STEPS = {
-    "read": "effmod.cli._studies.read",
-    "match": "effmod.cli._studies.match_cohort",
-    "check the study": "effmod.cli._studies.build_study",
+    "read": "effmod.workflow._run.read",
+    "match": "effmod.workflow._run.matched",
+    "check the study": "effmod.workflow._studies.build_study",
     "adjust": "effmod.baseline._predict.Cohort.baseline",
-    "grow the tree": "effmod.discovery._tested_tree.Grower.grow",
-    "summary and report": "effmod.cli._analyses.show",
+    "grow the tree": "effmod.estimators._submax_tree._grown",
+    "report": "effmod.report._summary.Summary.to_html",
 }
 
 

@@ -16,6 +16,7 @@ from effmod.data._covariates import (
     Covariate,
     Factor,
     Table,
+    as_factor,
     as_table,
     column_names,
     has_names,
@@ -277,17 +278,19 @@ def check_levels(
     """
     values, _ = read_columns(tree, table, names)
     for column in tree.columns:
-        factor = values[column.name]
+        factor, known = values[column.name], column.levels
+        if strict and column.kind == "binary":
+            factor, known = as_factor(factor), ("0", "1")
         if not isinstance(factor, Factor) or (column.has_other_levels and not strict):
             continue
         sizes = np.bincount(factor.codes + 1, minlength=len(factor.levels) + 1)[1:]
         counts = {level: int(n) for level, n in zip(factor.levels, sizes, strict=True) if n}
-        if not (unknown := [level for level in counts if level not in column.levels]):
+        if not (unknown := [level for level in counts if level not in known]):
             continue
         if len(unknown) == len(counts) and (strict or len(unknown) > 1):
             raise InputError(
                 f"The tree knows no level of {column.name!r}: it has {some(unknown)}, and the tree "
-                f"was grown on {some(column.levels)}. Code it as it was coded then."
+                f"was grown on {some(known)}. Code it as it was coded then."
             )
         rows = counted(sum(counts[level] for level in unknown), "row")
         text = (

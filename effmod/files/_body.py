@@ -6,8 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from enum import Enum, auto
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,32 +29,26 @@ _FLOAT, _OBJECT = np.dtype(np.float64), np.dtype(object)
 _LONG_COLUMN = 80_000
 
 
-class Look(Enum):
-    """What the first entries of a column suggest."""
-
-    TEXT = auto()
-    #: A few words, each on many rows.
-    LEVELS = auto()
-    COUNTED_LABELS = auto()
-    INTEGERS = auto()
-    DECIMALS = auto()
-    #: Numbers that could be neither labels nor thousands, whatever follows.
-    MEASUREMENTS = auto()
+#: What the first entries of a column suggest. Levels are a few words, each on many rows.
+#: Measurements are numbers that could be neither labels nor thousands, whatever follows.
+Look: TypeAlias = Literal[
+    "text", "levels", "counted_labels", "integers", "decimals", "measurements"
+]
 
 
 def look_of(sample: Sequence[str], label: bool) -> Look:
     text = "\n".join([*(set(sample) - MISSING_TEXT), ""])
     if _INTEGERS.fullmatch(text):
-        return Look.COUNTED_LABELS if label else Look.INTEGERS
+        return "counted_labels" if label else "integers"
     if label:
-        return Look.TEXT
+        return "text"
     if _DECIMALS.fullmatch(text):
         if _MEASUREMENT.search(text):
-            return Look.MEASUREMENTS
+            return "measurements"
         if _SURELY_DECIMAL.search(text):
-            return Look.DECIMALS
+            return "decimals"
     # pandas 3.1 gives categories a type unless one is plain text: 007 would become 7.
-    return Look.LEVELS if text.count("\n") < 0.4 * len(sample) and _WORD.search(text) else Look.TEXT
+    return "levels" if text.count("\n") < 0.4 * len(sample) and _WORD.search(text) else "text"
 
 
 @dataclass
@@ -69,8 +62,8 @@ class Body:
 
     def columns(self) -> list[Any]:
         """An array for each column: floats, or the entries as written."""
-        sure = {j for j, look in enumerate(self.looks) if look is Look.MEASUREMENTS}
-        likely = {j for j, look in enumerate(self.looks) if look not in (Look.TEXT, Look.LEVELS)}
+        sure = {j for j, look in enumerate(self.looks) if look == "measurements"}
+        likely = {j for j, look in enumerate(self.looks) if look not in ("text", "levels")}
         columns = None
         for floats in [likely, sure] if self.lengths is not None and likely != sure else [sure]:
             columns = columns or self._with_floats(floats)
@@ -91,16 +84,16 @@ class Body:
     def _holds(self, j: int, column: Any) -> bool:
         if self.lengths is None or column.dtype != _FLOAT:
             return True
-        if self.looks[j] is Look.DECIMALS:
+        if self.looks[j] == "decimals":
             return one_spelling_each(column, self.lengths[j])
-        label = self.looks[j] is Look.COUNTED_LABELS
+        label = self.looks[j] == "counted_labels"
         plain = plain_integers(column, self.lengths[j], exponents=not label)
         return plain and not (label and np.signbit(column[column == 0]).any())
 
     def _parse(self, floats: set[int], only: list[int] | None = None) -> list[Any]:
         long = len(self.data) > _LONG_COLUMN * len(self.looks)
         dtypes = {
-            j: _FLOAT if j in floats else "category" if long and look is Look.LEVELS else _OBJECT
+            j: _FLOAT if j in floats else "category" if long and look == "levels" else _OBJECT
             for j, look in enumerate(self.looks)
         }
         with closing(_Watched(self.data, self.offset)) as stream, warnings.catch_warnings():

@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from effmod.data._errors import InputError, counted
-from effmod.files._body import Body, Look, look_of
+from effmod.files._body import Body, look_of
 from effmod.files._decode import to_utf8
 from effmod.files._formulas import unescape
 from effmod.files._grid import TOP_ROWS, header_row, trim
@@ -53,7 +53,7 @@ def read_delimited(
     entries = zip(header, chain(zip_longest(*sample, fillvalue=""), repeat(())), strict=False)
     # A column with no name may hold row names.
     looks = [
-        Look.TEXT if is_text is None else look_of(column, not name or is_text(name))
+        "text" if is_text is None else look_of(column, not name or is_text(name))
         for name, column in entries
     ]
     if data.endswith(b"\n\n"):
@@ -79,7 +79,7 @@ def read_delimited(
                 written.merged([unescape(entry) for entry in written.entries]).text().values
             )
     table = trim(dict(enumerate(columns)), header, pd.RangeIndex(start + 2, start + 2 + n_rows))
-    pointed = any(looks[j] in (Look.DECIMALS, Look.MEASUREMENTS) for j in floats)
+    pointed = any(looks[j] in ("decimals", "measurements") for j in floats)
     return Stored(table, separator, decimal_point=pointed)
 
 

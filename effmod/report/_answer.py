@@ -1,6 +1,7 @@
 """The short answer of `analyze`: a heading, the finding, one table, and what it rests on."""
 
 import math
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,8 +10,7 @@ import pandas as pd
 from effmod.data._errors import Note, NoteKind, counted, of_kind
 from effmod.report import _format as fmt
 from effmod.report import _words as words
-from effmod.report._context import Context
-from effmod.report._format import Scale
+from effmod.report._format import Context, Scale
 from effmod.report._tables import PrintedTable
 from effmod.report._text import table_lines, wrap
 from effmod.result._fit import Fit
@@ -48,8 +48,11 @@ def heading(context: Context, whole: Fit) -> list[str]:
         first = f"{name}: {treated}, against {control}"
         if {treated.lower(), control.lower()} <= {"0", "1", "true", "false", "yes", "no", "y", "n"}:
             first = f"{treatment} = {treated}, against {treatment} = {control}"
+            is_yes = treated.lower() in ("1", "true", "yes", "y")
             first = (
-                first if name == treatment else f"{name} ({treatment} = {treated}), against none"
+                first
+                if name == treatment or not is_yes
+                else f"{name} ({treatment} = {treated}), against none"
             )
     what = context.descriptions.get(outcome or "", outcome or "The outcome")
     n_treated = counts["n_treated"]
@@ -71,17 +74,23 @@ def finding(result: Result, context: Context, whole: Fit) -> tuple[str, str]:
     if result.reject and not below:
         below.append(words.NONE_CONFIRMED)
     if result.reject:
-        below += [*words.doubts(fit, named), *words.other_scales(fit, figures=False)]
+        below += [*words.doubts(fit, context), *words.other_scales(fit, figures=False)]
     elif not result.bare or result.method != "tree":
         below += words.undone(result)
+        if result.method != "submax" and whole.lead:
+            lead = "that it does" if whole.lead.kind == "omnibus" else named(whole.lead.name)
+            below.append(f"A search of all the sets suggests {lead}: a lead, and not a finding.")
         below += words.ruled_out(
             fit if result.method == "submax" else whole, _scale(whole), _unit(whole, context)
         )
     if not result.randomized:
-        clauses = words.hidden_bias(result, fit, named)
-        if (value := fit.rows["up_to"].iloc[0]) >= 1:
+        clauses = words.hidden_bias(result, fit, context)
+        if (value := (whole if result.halves else fit).described(0)["up_to"]) >= 1:
             clauses.append(f"the overall effect withstands {words.withstood(value, fit.gamma)}")
-        text = "; ".join(clauses)
+        # The first Γ is explained.
+        meaning = " (a factor on the odds of treatment)"
+        meaning = meaning if "hidden bias" in "".join(clauses[:1]) else f" of hidden bias{meaning}"
+        text = re.sub(r"Γ = [\d.,]*\d", rf"\g<0>{meaning}", "; ".join(clauses), count=1)
         below += [f"{text[0].upper()}{text[1:]}."] if text else []
     return above, " ".join(below)
 
@@ -107,7 +116,8 @@ def _difference(fit: Fit, context: Context) -> str:
     (side, other), word, (size, low, high) = words.stronger_side(fit, k)
     where = words.rule(fit, side, context)
     if fit.tree is None or fit.outline["depth"][side] > 1:
-        where += f" than for {context.worded(fit.outline['label'][other])}"
+        where += " against" if word == "opposite" else " than for"
+        where += f" {context.worded(fit.outline['label'][other])}"
     size_text, interval = scale.number(size), scale.interval(low, high)
     if word == "opposite":
         gap = (
@@ -115,7 +125,7 @@ def _difference(fit: Fit, context: Context) -> str:
             if scale.is_ratio
             else f"a gap of {size_text}{_unit(fit, context)}"
         )
-        return f"It points the other way for {where}: {gap} ({interval})."
+        return f"It reverses for {where}: {gap} ({interval})."
     if scale.is_ratio:
         return f"It is stronger for {where}: the ratio of ratios is {size_text} ({interval})."
     return f"It is {size_text}{_unit(fit, context)} {word} for {where} ({interval})."
@@ -124,7 +134,7 @@ def _difference(fit: Fit, context: Context) -> str:
 def table(result: Result, context: Context, whole: Fit) -> PrintedTable:
     fit = shown_fit(result, whole)
     rows, scale, measure = fit.rows, _scale(fit), fit.measure
-    everyone = "Held out" if result.method == "discovery" else "Everyone"
+    everyone = "Held-out part" if result.method == "discovery" else "Everyone"
     labels = [f"Half {fit.half}" if fit.half else everyone, *map(context.worded, rows["label"][1:])]
     columns = {"": list(map(fmt.printable, labels))}
     columns["People"] = [f"{n:,.0f}" for n in rows["n_treated"] + rows["n_control"]]
@@ -147,7 +157,11 @@ def table(result: Result, context: Context, whole: Fit) -> PrintedTable:
         if scale.in_points
         else context.unit(context.outcome)
     )
-    about = f"The {measure.name}" + f", in {unit}," * bool(unit)
+    about = (
+        f"The {measure.name}"
+        + " (a robust average)" * (measure.effect == "shift")
+        + f", in {unit}," * bool(unit)
+    )
     about += (
         " is adjusted for the covariates"
         if fit.adjustment
@@ -171,12 +185,15 @@ def design(result: Result, context: Context, whole: Fit, n_treated: int) -> str:
     if result.randomized:
         text = "Randomised, so no one was matched"
     elif matcher is None:
-        text = (
-            f"{counted(sets.n_sets, 'matched pair' if sets.all_pairs else 'matched set')}, as given"
+        text = counted(sets.n_sets, "matched pair" if sets.all_pairs else "matched set")
+        text += (
+            ", from the groups supplied" if of_kind(result.notes, "estimand") else ", as supplied"
         )
     else:
         count = matcher.settings["n_controls"]
-        text = {"full": "Fully matched", 1: "Matched in pairs"}.get(count, f"Matched 1:{count}")
+        text = {"full": "Fully matched", 1: "Matched in pairs"}.get(
+            count, f"Matched to up to {count} controls each"
+        )
         text += " within a caliper" * bool(matcher.settings["caliper"])
         text += ", and again within subgroups" * any(fit.initial for fit in result.reported)
         if (kept := whole.counts(0)["n_treated"] / n_treated) < 1:

@@ -9,7 +9,7 @@ from effmod._version import __version__
 from effmod.report import _answer as answer
 from effmod.report import _format as fmt
 from effmod.report import _words as words
-from effmod.report._context import Context
+from effmod.report._format import Context
 from effmod.report._methods import methods
 from effmod.report._tables import tables
 from effmod.report._words import finding

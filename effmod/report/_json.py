@@ -10,7 +10,7 @@ import pandas as pd
 from effmod.data._errors import Note
 from effmod.inference._estimates import EFFECT_COLUMNS, RATE_COLUMNS
 from effmod.report import _words as words
-from effmod.report._context import Context
+from effmod.report._format import Context
 from effmod.result._fit import COUNT_COLUMNS, Fit
 from effmod.result._result import Result
 

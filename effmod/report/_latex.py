@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from effmod.report._context import Context
+from effmod.report._format import Context
 from effmod.report._tables import PrintedTable, tables
 from effmod.result._result import Result
 

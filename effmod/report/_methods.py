@@ -11,8 +11,7 @@ from effmod.inference._claims import MAX_STEPPED
 from effmod.inference.measures._measure import Measure
 from effmod.matching._matcher import MatchRecord
 from effmod.report import _format as fmt
-from effmod.report._context import Context
-from effmod.report._format import Scale
+from effmod.report._format import Context, Scale
 from effmod.result._fit import TreeOrigin
 from effmod.result._result import Result
 

@@ -11,7 +11,7 @@ import pandas as pd
 from effmod.data._errors import InputError, check_choice
 from effmod.files._write import write_table, write_text
 from effmod.matching._matcher import MatchRecord
-from effmod.report._context import Context, checked_balance
+from effmod.report._format import Context, checked_balance
 from effmod.report._html import as_fragment, as_page
 from effmod.report._json import as_json
 from effmod.report._latex import as_latex

@@ -8,8 +8,7 @@ import pandas as pd
 
 from effmod.report import _format as fmt
 from effmod.report import _words as words
-from effmod.report._context import Context
-from effmod.report._format import Scale
+from effmod.report._format import Context, Scale
 from effmod.result._fit import Fit
 from effmod.result._result import Result
 
@@ -235,7 +234,8 @@ def balance_entries(balance: pd.DataFrame) -> PrintedTable:
             columns[f"{arm.capitalize()} {when}"] = [
                 fmt.number(m, 3 if abs(m) < 10 else 2 if abs(m) < 1000 else 0) for m in means
             ]
-        columns[f"Std. diff. {when}"] = list(map(fmt.standardised, balance[f"std_diff_{when}"]))
+        differences = balance[f"std_diff_{when}"].round(3)
+        columns[f"Std. diff. {when}"] = [fmt.number(value, 3) for value in differences]
     return PrintedTable("balance", "Covariate means before and after matching", columns)
 
 

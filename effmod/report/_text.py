@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from effmod.report import _format as fmt
 from effmod.report import _words as words
-from effmod.report._context import Context
+from effmod.report._format import Context
 from effmod.report._tables import PrintedTable, tables
 from effmod.report._words import finding
 from effmod.result._result import Result

@@ -1,7 +1,7 @@
 """The result in sentences: the finding, the facts of the analysis, and its notes."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -11,8 +11,7 @@ from effmod.data._errors import counted, of_kind
 from effmod.data._types import Floats
 from effmod.inference._decision import amplify
 from effmod.report import _format as fmt
-from effmod.report._context import Context
-from effmod.report._format import Scale
+from effmod.report._format import Context, Scale
 from effmod.result._fit import Fit
 from effmod.result._result import Result, bracket
 
@@ -22,6 +21,8 @@ _MAX_NAMED = 4
 _LEADING = 3
 # A rare level's wide interval is not left to speak for all, if it is this much wider than most.
 _MUCH_WIDER = 1.3
+# A bias below this is less than most measured covariates would give.
+_SLIGHT = 1.1
 
 
 _ALIKE = "the effect is the same for all"
@@ -69,7 +70,10 @@ def decision(result: Result, context: Context, of: str = "") -> str:
         why = "No subgroups were found in the discovery sets"
         if result.method == "tree":
             why = "No covariate gives two subgroups that are large enough"
-        return f"{why}, so nothing was tested (p = 1). That does not show that {_ALIKE}."
+            why = why if fit.root and fit.root.columns else "There is no covariate that varies"
+            if fit.root and not math.isfinite(fit.root.tau):
+                why = "The common effect has no finite estimate"
+        return f"{why}, so nothing was tested. That does not show that {_ALIKE}."
     allowed = []
     if fit.root:
         allowed.append(f"the search over {counted(len(fit.covariates), 'covariate')}")
@@ -78,7 +82,9 @@ def decision(result: Result, context: Context, of: str = "") -> str:
     p = fmt.p_equals(result.pvalue, settings.alpha, result.reject, settings.gamma)
     p += f", allowing for {fmt.joined(allowed)}" * bool(allowed)
     p += f"; level {fmt.exact(settings.alpha)}" * (settings.alpha != 0.05)
-    evidence = f"There is {'' if result.reject else 'no '}evidence"
+    p += ", planned in advance" * (result.method == "submax" and fit.tree is None and not of)
+    near = "no clear " if result.pvalue <= 2 * settings.alpha else "no "
+    evidence = f"There is {'' if result.reject else near}evidence"
     if not result.constant_effect:
         kind = {"greater": "a positive", "less": "a negative"}.get(settings.alternative, "an")
         where = "" if _only_everyone(result) else " in at least one subgroup"
@@ -102,7 +108,7 @@ def _between(result: Result, context: Context) -> str:
     names = {one.covariate for one in fit.splits.comparisons}
     if result.method != "submax":
         return "between the subgroups that were found"
-    if name := context.factor or (len(names) == 1 and names.pop()):
+    if name := context.factor or (names.pop() if len(names) == 1 else None):
         return f"with {context.named(name)}"
     return "between the planned subgroups" if fit.tree is None else "between the tree's subgroups"
 
@@ -126,7 +132,7 @@ def _where(result: Result, context: Context) -> list[str]:
     for fit in result.reported:
         own = [*_splits(fit)] or [*without_split(fit, context, Scale(fit))]
         after = (
-            [*replicated(fit, context), *doubts(fit, context.named), *other_scales(fit)]
+            [*replicated(fit, context), *doubts(fit, context), *other_scales(fit)]
             if own and fit is lead
             else []
         )
@@ -291,8 +297,9 @@ def without_split(fit: Fit, context: Context, scale: Scale) -> Iterator[str]:
         yield f"It {way} with {name}{thirds}, but no one cut is confirmed."
 
 
-def doubts(fit: Fit, named: Callable[[str], str] = str) -> Iterator[str]:
+def doubts(fit: Fit, context: Context) -> Iterator[str]:
     """What a search leaves open about the covariate that it names, and about the size."""
+    named = context.named
     if rivals := [named(name) for name in fit.rivals]:
         assert fit.lead is not None
         listed = [
@@ -304,13 +311,12 @@ def doubts(fit: Fit, named: Callable[[str], str] = str) -> Iterator[str]:
             f"from {named(fit.lead.name)}."
         )
     if fit.lead and fit.lead.kind == "trend" and fit.lead.only_just(fit.settings.alpha):
-        yield "It was only just found, so its size is likely overstated."
+        yield "It passed only narrowly, so its size is likely overstated."
     if narrow := fit.only_just:
-        names = dict.fromkeys(named(str(fit.splits.comparisons[k].covariate)) for k in narrow)
-        which = (
-            "The split was" if len(fit.confirmed) == 1 else f"A split on {fmt.joined([*names])} was"
-        )
-        yield f"{which} only just found, so its size is likely overstated."
+        labels = [f'"{context.worded(fit.outline["label"][fit.sides(k)[1]])}"' for k in narrow]
+        which = f"{'Each' if len(narrow) > 1 else 'The'} split"
+        which += f" at {fmt.joined(labels[:_LEADING])}" * (len(fit.confirmed) > 1)
+        yield f"{which} passed only narrowly, so its size is likely overstated."
 
 
 def other_scales(fit: Fit, *, figures: bool = True) -> Iterator[str]:
@@ -320,7 +326,10 @@ def other_scales(fit: Fit, *, figures: bool = True) -> Iterator[str]:
         verdict = "differs the other way" if how == "reversed" else "is not shown to differ"
         if split is None or not (figures or how == "only there"):
             where = " across the first split" * (len(fit.confirmed) > 1)
-            yield f"The {name} {verdict}{where}."
+            terms = "In relative terms" if scale.is_ratio else "In absolute terms"
+            terms = "By means" if fit.measure.sharp_null and not scale.is_ratio else terms
+            lead = "The" if how == "reversed" else f"{terms} it is inconclusive: the"
+            yield f"{lead} {name} {verdict}{where}."
             continue
         figure = f"{'ratio' if scale.is_ratio else 'difference'} {scale.with_interval(split)}"
         if how == "only there":
@@ -332,8 +341,8 @@ def other_scales(fit: Fit, *, figures: bool = True) -> Iterator[str]:
             yield f"The {name} {verdict} between the same subgroups: {figure}."
     if not fit.measure.collapsible and (len(fit.confirmed) or fit.passed):
         yield (
-            f"{fit.measure.name.capitalize()}s can also differ because unmeasured risk varies more "
-            "in one subgroup, even with the same ratio for every person."
+            f"Where unmeasured risk varies more in one subgroup, {fit.measure.name}s can differ "
+            "even if treatment acts alike on everyone."
         )
 
 
@@ -343,10 +352,8 @@ def ruled_out(fit: Fit, scale: Scale, unit: str = "") -> list[str]:
     if not len(reaches):
         return []
     known = reaches[np.isfinite(reaches)]
-    where = "any contrast tested" if fit.tree is None else "any split tested"
-    where = (
-        "the halves or levels of any covariate searched" if fit.root else f"the sides of {where}"
-    )
+    where = "a contrast" if fit.tree is None else "a tested split"
+    where = "a covariate's halves or levels" if fit.root else f"the sides of {where}"
     if not len(known):
         return [f"The data rule out no size of difference between {where}."]
 
@@ -356,11 +363,12 @@ def ruled_out(fit: Fit, scale: Scale, unit: str = "") -> list[str]:
             + "-fold" * scale.is_ratio
         )
 
-    text = f"The data rule out a difference above {size(known[-1])}{unit} between {where}"
-    if len(known) < len(reaches):
-        text += f", bar {len(reaches) - len(known)} with too few events"
+    text = f"A difference of up to {size(known[-1])}{unit} remains possible between {where}"
     if known[-1] > _MUCH_WIDER * (usual := reaches[len(reaches) // 2]):
-        text += f"; for most, above {size(usual)}"
+        text += f" (for most, {size(usual)})"
+    text += "; the data rule out more"
+    if len(known) < len(reaches):
+        text += f", except for {len(reaches) - len(known)} with too few events"
     if small := fit.set_aside:
         return [
             f"{text}.",
@@ -424,10 +432,11 @@ def shown_sensitivity(result: Result) -> str:
 def withstood(value: float, gamma: float) -> str:
     if math.isinf(value):
         return "any hidden bias that was tried"
-    return f"Γ = {fmt.sensitivity(value, [gamma])}" if value > 1 else "no hidden bias"
+    only = "only " * (value < _SLIGHT)
+    return f"{only}Γ = {fmt.sensitivity(value, [gamma])}" if value > 1 else "no hidden bias"
 
 
-def hidden_bias(result: Result, fit: Fit, named: Callable[[str], str]) -> list[str]:
+def hidden_bias(result: Result, fit: Fit, context: Context) -> list[str]:
     """Clauses with the test's one Γ; and that of the first split, if it asks something else."""
     value, gamma = result.sensitivity_value, result.settings.gamma
     if math.isnan(value):
@@ -439,13 +448,9 @@ def hidden_bias(result: Result, fit: Fit, named: Callable[[str], str]) -> list[s
     what, also = "that finding", ""
     if result.constant_effect and len(fit.confirmed):
         name, own = fit.confirmed.iloc[0][["covariate", "sensitivity_value"]]
-        name = name if isinstance(name, str) else None
+        name = context.factor or (name if isinstance(name, str) else None)
         same = _evidence_on(fit, value) if fit.root else len(fit.splits.comparisons) == 1
-        what = (
-            f"the difference with {named(name)}"
-            if name and (same or own >= value)
-            else "that finding"
-        )
+        what = f"the difference with {context.named(name)}" if name and same else "that finding"
         if (
             not same
             and fmt.sensitivity(own, [gamma]) != fmt.sensitivity(value, [gamma])
@@ -453,7 +458,7 @@ def hidden_bias(result: Result, fit: Fit, named: Callable[[str], str]) -> list[s
         ):
             what, also = (
                 "all the variation",
-                f" (the first difference withstands {withstood(own, gamma)})",
+                f" (the difference named first withstands {withstood(own, gamma)})",
             )
     if value == 1:
         return [f"any hidden bias at all could explain away {what}"]
@@ -467,7 +472,7 @@ def _bias(result: Result, context: Context) -> Iterator[str]:
             "spent on an interval for the common effect."
         )
     lead = max(result.reported, key=lambda fit: len(fit.confirmed) > 0)
-    for clause in hidden_bias(result, lead, context.named):
+    for clause in hidden_bias(result, lead, context):
         yield f"{clause[0].upper()}{clause[1:]}."
     if 1 < result.sensitivity_value < math.inf:
         strength, delta = amplification(float(shown_sensitivity(result)))

@@ -265,9 +265,10 @@ class Fit:
 
     @cached_property
     def confirmed(self) -> pd.DataFrame:
-        """The confirmed splits: those of the most sets first, and then the clearest."""
+        """The confirmed splits: of a tree, those of the most sets first; then the clearest."""
         table = self.splits.table(self.gamma, self.reject, self.passing if self.reject else [])
-        return table.iloc[np.lexsort([table["pvalue"], -self.splits.sizes[table.index]])]
+        keys = [table["pvalue"], -self.splits.sizes[table.index]]
+        return table.iloc[np.lexsort(keys[::-1] if self.tree is None else keys)]
 
     @property
     def confirmed_features(self) -> set[str | None]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from effmod.data._covariates import as_table, column_names
-from effmod.data._errors import InputError, Note, without_kind
+from effmod.data._errors import InputError, Note, some, without_kind
 from effmod.data._names import FILE_ROW, find_column
 from effmod.data._types import Bools, Floats
 from effmod.data._undeclared import UNDECLARED
@@ -22,7 +22,7 @@ from effmod.files._read import read_table
 from effmod.files._write import write_text
 from effmod.inference._analysis import fields_only
 from effmod.report import _answer as answer
-from effmod.report._context import Context
+from effmod.report._format import Context
 from effmod.report._html import answer_fragment, as_page
 from effmod.report._json import as_json
 from effmod.report._summary import Summary
@@ -35,17 +35,21 @@ from effmod.report.plots._tree import draw_tree
 from effmod.result._fit import COUNT_COLUMNS, Fit
 from effmod.result._forest import forest_table
 from effmod.result._result import Result, result_of
-from effmod.study._prepare import as_frame
+from effmod.workflow._arguments import checked_table, fields_of
 from effmod.workflow._flow import arms_of, final_labels, flow_of
 from effmod.workflow._plan import Plan
 from effmod.workflow._planned import level_names, subgroup_columns, with_cuts
-from effmod.workflow._run import covariates_of, digest, run
+from effmod.workflow._run import covariates_of, digest, outcomes_by_row, run
 from effmod.workflow._studies import Loaded, balance_of, labels_in
 from effmod.workflow._terms import for_analyze_command, for_python, in_python_terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_REPLACEABLE = (
+    *("outcome", "treatment", "covariates", "event", "exposure", "cluster", "sampling_weight"),
+    *("matched_set", "randomized", "treated", "control", "drop_missing"),
+)
 _EFFECT = ["estimate", "ci_low", "ci_high", *COUNT_COLUMNS, "treated_rate", "control_rate"]
 
 
@@ -134,7 +138,7 @@ class AnalysisResult:
         """The differences between subgroups, as in `SubmaxTree.split_table`."""
         table, result = self._by_half(lambda fit: fit.split_table.copy()), self._result
         if (
-            result.method == "submax"
+            not (result.halves or result.deciding.root)
             and len(table) == 1
             and table["confirmed"].all() == self.reject
         ):
@@ -149,7 +153,8 @@ class AnalysisResult:
     @property
     def modifiers(self) -> pd.DataFrame:
         """`SubmaxTree.modifier_table`. Beside another test, it is a second look and only a lead."""
-        return self._whole.modifiers.drop(columns="reach")
+        table = self._whole.modifiers.drop(columns="reach")
+        return table[table.index.isin(self._loaded.study.X.columns.map(str))]
 
     @cached_property
     def _forest(self) -> pd.DataFrame:
@@ -222,19 +227,25 @@ class AnalysisResult:
         with in_python_terms():
             if self._result.halves:
                 raise InputError("A cross-fit has two trees. Pass one as analyze(subgroups=...).")
-            signs = [np.sign(fit.splits.contrast(k).estimate) for k in range(len(fit.splits.sizes))]
+            if unknown := sorted(set(changes) - set(_REPLACEABLE)):
+                raise InputError(f"replicate takes {some(_REPLACEABLE, 20)}; got {some(unknown)}.")
+            fields, signs = fields_of(changes), range(len(fit.splits.sizes))
+            if fields.get("randomized") or fields.get("matched_set") is not None:
+                fields |= {"exact": (), "caliper": (), "controls": None}
+                fields |= {"max_set_size": None, "distance": None}
             asked = replace(
-                self._asked.changed(changes),
+                self._asked,
                 command=None,
                 file=os.fspath(data) if is_path else "",
                 descriptions={},
                 method="tree",
                 tree=fit.tree,
-                signs=signs if fit.tree else (),
-                grown_on=digest(self._loaded.study)
-                if fit.root or fit.origin
-                else self._asked.grown_on,
+                signs=[np.sign(fit.splits.contrast(k).estimate) for k in signs],
+                known_subgroups=() if fit.tree else fit.names.tolist(),
+                known_outcomes=outcomes_by_row(self._loaded),
+                grown_on=digest(self._loaded.study),
                 effect=fit.measure.effect,
+                **fields,
             )
             table = None if is_path else checked_table(data)
             return carry_out(asked.completed(), table, self._context.descriptions)
@@ -308,19 +319,14 @@ def _effects(fit: Fit, nodes: list[int]) -> pd.DataFrame:
     columns = [name for name in _EFFECT if name in fit.overall]
     table = pd.DataFrame([fit.described(node) for node in nodes], names, [*columns, "up_to"], float)
     table = table.astype({name: int for name in COUNT_COLUMNS if name in table})
+    if fit.gamma > 1:
+        # An effect may withstand some bias, though not as much as was asked.
+        values = np.array(
+            [fit.claims.effect_sensitivity_value(k - 1 if k else None) for k in nodes]
+        )
+        table["up_to"] = np.where(values < fit.gamma, values, table["up_to"])
     bias = np.nan if fit.analysis.given.randomized else table["up_to"]
     return table.drop(columns="up_to").assign(sensitivity_value=bias)
-
-
-def checked_table(data: Any) -> pd.DataFrame:
-    if hasattr(data, "collect") and not isinstance(data, pd.DataFrame):
-        raise InputError("data is a lazy table. Collect it first, with data.collect().")
-    if not isinstance(data, pd.DataFrame) and not hasattr(data, "to_pandas"):
-        raise InputError(
-            "data must be a pandas or polars DataFrame, or the path of a file; got a "
-            f"{type(data).__name__}."
-        )
-    return as_frame(data)
 
 
 def estimator_for(asked: Plan) -> Any:
@@ -384,7 +390,9 @@ def carry_out(asked: Plan, table: pd.DataFrame | None, known: Any = ()) -> Analy
         arms=arms_of(study, table),
         factor=str(loaded.factors[0].column) if len(loaded.factors) == 1 else None,
         balance_in=partial(_balance_in, loaded, labels),
-        signs=asked.signs,
+        signs=asked.signs
+        if asked.tree or result.deciding.names.tolist() == asked.known_subgroups
+        else (),
         terms=for_python if asked.command is None else for_analyze_command,
     )
     if table.index.name == FILE_ROW:

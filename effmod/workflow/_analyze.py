@@ -7,13 +7,17 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from effmod.data._arguments import resolve_seed
 from effmod.data._errors import InputError, check_choice
-from effmod.data._names import as_names
 from effmod.discovery._tree import SubgroupTree
-from effmod.workflow._analysis_result import AnalysisResult, carry_out, checked_table
+from effmod.workflow._analysis_result import AnalysisResult, carry_out
+from effmod.workflow._arguments import (
+    checked_descriptions,
+    checked_factors,
+    checked_table,
+    fields_of,
+)
 from effmod.workflow._plan import METHODS, Plan
 from effmod.workflow._terms import in_python_terms
 
@@ -71,8 +75,8 @@ def analyze(
     outcome, treatment : str
         Column names. The outcome is a number, 0 or 1, a count, or with `event` a time.
     covariates : list of str
-        Columns measured before treatment, to match on, adjust for and search. With given sets it may
-        be empty, and only the overall effect is then estimated.
+        Columns measured before treatment, to match on, adjust for and search. With given sets it
+        may be empty, and only the overall effect is then estimated.
     event, exposure, cluster, sampling_weight : str, optional
         Whether a time ended in the event; a count's time at risk; the site; the survey's weight.
     matched_set : str, optional
@@ -116,11 +120,6 @@ merge_reused, differences
     """
     with in_python_terms():
         check_choice("method", method, METHODS)
-        flags = {"drop_missing": drop_missing, "drop_incomplete": drop_incomplete}
-        flags |= {"randomized": randomized, "merge_reused": merge_reused}
-        for name, flag in (flags | {"matched": False if matched is None else matched}).items():
-            if not isinstance(flag, bool | np.bool_):
-                raise InputError(f"{name} must be True or False; got {flag!r}.")
         if not isinstance(gamma, Real):
             raise InputError(f"gamma (Γ) must be one number, from 1 (no bias); got {gamma!r}.")
         if not isinstance(caliper, Mapping | None):
@@ -132,29 +131,27 @@ merge_reused, differences
             raise InputError(
                 "Name the columns that were measured before treatment with covariates."
             )
-        columns = {"treatment": treatment, "cluster": cluster, "matched_set": matched_set}
-        columns |= {"strata": strata, "differences": differences, "person_id": person_id}
-        for name, column in (columns | {"sampling_weight": sampling_weight}).items():
-            _check_name(name, column)
-        per_member = {"outcome": outcome, "event": event, "exposure": exposure}
-        settings: dict[str, Any] = columns | {name: bool(flag) for name, flag in flags.items()}
-        for name, given in per_member.items():
-            names = _names(name, given)
-            settings[name] = names if len(names) > 1 else next(iter(names), None)
+        given: dict[str, Any] = {
+            "outcome": outcome,
+            "treatment": treatment,
+            "covariates": covariates,
+        }
+        given |= {"event": event, "exposure": exposure, "cluster": cluster, "strata": strata}
+        given |= {"sampling_weight": sampling_weight, "matched_set": matched_set, "exact": exact}
+        given |= {"partner": partner, "differences": differences, "person_id": person_id}
+        given |= {"drop_missing": drop_missing, "drop_incomplete": drop_incomplete}
+        given |= {"randomized": randomized, "merge_reused": merge_reused}
+        fields_of({"matched": False if matched is None else matched})
         is_path, tree = isinstance(data, str | os.PathLike), None
         if isinstance(subgroups, SubgroupTree):
             tree, subgroups = subgroups, None
         asked = Plan(
             file=os.fspath(data) if is_path else "",
-            weights=sampling_weight,
-            covariates=_names("covariates", covariates),
-            subgroups=_factors(subgroups),
+            subgroups=checked_factors(subgroups),
             tree=tree,
-            descriptions=_descriptions(descriptions),
-            partner=_names("partner", partner),
+            descriptions=checked_descriptions(descriptions),
             treated=treated,
             control=control,
-            exact=_names("exact", exact),
             caliper=list((caliper or {}).items()),
             controls=n_controls,
             max_set_size=max_set_size,
@@ -166,7 +163,7 @@ merge_reused, differences
             horizon=horizon,
             gamma=[float(gamma)],
             alpha=alpha,
-            **settings,
+            **fields_of(given),
         )
         return carry_out(asked.completed(matched), None if is_path else checked_table(data))
 
@@ -193,39 +190,3 @@ def stored_tree(path: "str | Path") -> dict[str, Any]:
     except (AttributeError, KeyError, TypeError, ValueError):
         raise InputError(f"{path} is not a result as effmod writes it.") from None
     return found | scale | {"signs": signs, "grown_on": stored.get("outcomes_digest")}
-
-
-def _check_name(argument: str, name: Any) -> None:
-    if not isinstance(name, str | Real | None):
-        raise InputError(f"{argument} takes the name of a column, not a {type(name).__name__}.")
-
-
-def _names(argument: str, given: Any) -> list[Hashable]:
-    if isinstance(given, pd.Series | pd.DataFrame):
-        _check_name(argument, given)
-    for name in (names := [] if given is None else as_names(given)):
-        _check_name(argument, name)
-    return names
-
-
-def _factors(subgroups: Any) -> list[Any]:
-    if not isinstance(subgroups, Mapping):
-        return _names("subgroups", subgroups)
-    factors = []
-    for name, given in subgroups.items():
-        cuts: list[Any] = [] if given is None else as_names(given)
-        if not all(isinstance(cut, Real) and np.isfinite(float(cut)) for cut in cuts):
-            raise InputError(
-                f"The cut points of {name!r} in subgroups must be numbers; got {given!r}."
-            )
-        factors.append((name, tuple(map(float, cuts))) if cuts else name)
-    return factors
-
-
-def _descriptions(given: Any) -> dict[Hashable, str]:
-    given = {} if given is None else given
-    if not isinstance(given, Mapping) or not all(isinstance(v, str) for v in given.values()):
-        raise InputError(
-            "descriptions must map columns to words, as in {'bmi': 'Body mass index'}."
-        )
-    return dict(given)

@@ -5,15 +5,11 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from effmod.data._errors import InputError, some
+from effmod.data._errors import InputError
 
 #: What chooses the matched design. With any of them, effmod does not.
 DESIGN_OPTIONS = ("caliper", "controls", "max_set_size", "distance")
 METHODS = ("tree", "split", "cross_fit")
-_REPLACEABLE = (
-    *("outcome", "treatment", "covariates", "event", "exposure", "cluster", "sampling_weight"),
-    *("matched_set", "randomized", "treated", "control", "drop_missing"),
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +66,9 @@ class Plan:
     signs: Sequence[float] = ()
     #: A digest of the outcomes that the tree was grown on.
     grown_on: str | None = None
+    #: Where a study is repeated: the first one's planned subgroups, and its `outcomes_by_row`.
+    known_subgroups: Sequence[str] = ()
+    known_outcomes: Any = None
     seed: Any = 0
     discovery_size: float | None = None
     max_leaves: int | None = None
@@ -155,19 +154,6 @@ class Plan:
         if match and not self.covariates:
             raise InputError("Name the columns to match on with --covariates.")
         return replace(self, match=match, needs_covariates=bool(self.covariates) and not planned)
-
-    def changed(self, arguments: Mapping[str, Any]) -> "Plan":
-        """With some of the arguments of `analyze` replaced, for a second study."""
-        if unknown := sorted(set(arguments) - set(_REPLACEABLE)):
-            raise InputError(f"replicate takes {some(_REPLACEABLE, 20)}; got {some(unknown)}.")
-        fields = {
-            name.removeprefix("sampling_").replace("weight", "weights"): v
-            for name, v in arguments.items()
-        }
-        if isinstance(names := fields.get("covariates", self.covariates), str):
-            names = [names]
-        fields["covariates"] = list(names)
-        return replace(self, **fields)
 
     def given(self, *names: str) -> dict[str, Any]:
         """Those of the named options that the user gave."""

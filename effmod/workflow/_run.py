@@ -12,21 +12,24 @@ from sklearn.base import clone
 from effmod._progress import working
 from effmod.data._covariates import Table, as_table, column_names
 from effmod.data._design import DESIGN
-from effmod.data._errors import of_kind, without_kind
+from effmod.data._errors import InputError, of_kind, without_kind
 from effmod.data._provenance import declared_dishonest
 from effmod.data._sets import RANDOMIZED, matched_sets
 from effmod.data._types import Ints
 from effmod.data._undeclared import UNDECLARED, split_by_site
-from effmod.discovery._tree import check_levels, route
+from effmod.discovery._tree import check_levels, members_of, parents_of, route, rules_of
 from effmod.estimators._base import ReportMixin
 from effmod.estimators._sample import Sample, refuse_outcomes
 from effmod.estimators._submax import fit_tree
 from effmod.result._result import result_of
 from effmod.study._study import Study
 from effmod.workflow._plan import Plan
-from effmod.workflow._planned import check_factor, subgroup_columns
+from effmod.workflow._planned import check_factor, level_names, subgroup_columns
 from effmod.workflow._reading import read, request
 from effmod.workflow._studies import Loaded, check_matching, load, matched, with_outcomes
+
+# Outcomes this close, in standard deviations, for this share of the same people, are the same ones.
+_ROUNDING, _NEARLY_ALL = 0.05, 0.99
 
 
 def check(asked: Plan, model: ReportMixin) -> None:
@@ -74,6 +77,8 @@ def _checked_early(loaded: Loaded, asked: Plan, model: ReportMixin) -> Ints | No
     study, X = loaded.study, covariates_of(loaded, asked)
     for factor in loaded.factors:
         check_factor(factor, study.X[factor.name])
+        if asked.known_subgroups:
+            level_names(study.X, factor, pd.Index(asked.known_subgroups))
     if asked.match:
         people = matched_sets(X, study.y, **_people(study, randomized=True))
         refuse_outcomes(X, people)
@@ -81,7 +86,14 @@ def _checked_early(loaded: Loaded, asked: Plan, model: ReportMixin) -> Ints | No
     if asked.tree is None:
         return None
     check_levels(asked.tree, X, column_names(X), strict=True)
-    return route(asked.tree, X, column_names(X))
+    leaves = route(asked.tree, X, column_names(X))
+    for node, parent in enumerate(parents_of(asked.tree)):
+        if parent == 0 and not members_of(asked.tree, leaves)[:, node - 1].any():
+            raise InputError(
+                f'No one has "{rules_of(asked.tree)[node]}", so the first split cannot be tested. '
+                "Check that the column is coded as it was."
+            )
+    return leaves
 
 
 def _fit(model: Any, loaded: Loaded, asked: Plan) -> Sample | None:
@@ -92,20 +104,47 @@ def _fit(model: Any, loaded: Loaded, asked: Plan) -> Sample | None:
     X, adjust = covariates_of(loaded, asked), None if asked.no_adjust else "auto"
     sample = Sample.of(X, study.y, model._chooser(), adjust, **people)
     sample = replace(sample, matcher=loaded.matcher)
+    if _is_the_first_study(loaded, asked):
+        sample = replace(sample, sets=declared_dishonest(sample.sets))
     with working("Testing"):
         if asked.tree is not None:
-            if asked.grown_on == digest(study):
-                sample = replace(sample, sets=declared_dishonest(sample.sets))
             fit_tree(model, clone(asked.tree), X, sample)
         elif not hasattr(model, "adjust"):
             model._fit_sample(subgroup_columns(study, loaded.factors), study.y, sample)
         elif asked.method:
             rematch = None if loaded.pool is None else loaded.pool.match
             model._fit_sample(X, study.y, replace(sample, rematch=rematch))
+            if hasattr(model, "tree_"):
+                model.tree_.grown_on += (digest(study),)
         else:
             model._check_size(X, sample)
             model._fit_sample(X, study.y, sample)
     return sample
+
+
+def _is_the_first_study(loaded: Loaded, asked: Plan) -> bool:
+    """Whether these are the outcomes that a stored tree came from, or mostly so."""
+    if not (asked.tree or asked.grown_on):
+        return False
+    if digest(loaded.study) in (asked.grown_on, *(asked.tree.grown_on if asked.tree else ())):
+        return True
+    if asked.known_outcomes is None:
+        return False
+    old, new = asked.known_outcomes.align(outcomes_by_row(loaded), join="inner")
+    same = np.abs(old - new) <= _ROUNDING * new.std()
+    return 2 * len(new) > len(loaded.study.rows) and bool(
+        new.std() > 0 and same.mean() > _NEARLY_ALL
+    )
+
+
+def outcomes_by_row(loaded: Loaded) -> pd.Series:
+    """The outcomes of those whom their covariates tell apart, by a hash of those."""
+    study = loaded.study
+    X = study.X[sorted(study.X, key=str)]
+    X = X.astype({name: float if X[name].dtype.kind in "biuf" else str for name in X})
+    y = np.asarray(study.y, dtype=float).reshape(len(X), -1)[:, 0]
+    keys = pd.util.hash_pandas_object(X, index=False) if X.shape[1] else np.zeros(len(y))
+    return (found := pd.Series(y, keys))[~found.index.duplicated(keep=False)]
 
 
 def digest(study: Study) -> str:

@@ -41,6 +41,7 @@ _OPTIONS = {
 _FOR_ANALYZE = {
     r"Lower (the discoverer's )?min_sets_leaf.*SubmaxTest": "Use method='tree', or subgroups",
     r", and leave out scores": "",
+    r"Give an unfitted discoverer to SubgroupDiscovery.*": "Test them on other people.",
     r",? or let (effmod discover|SubgroupDiscovery) find (them|the groups)": "",
     r"Use --match with --exact": "Use --exact in its place",
     r"Missing option '--outcome' \(or --differences\)": "Name the outcome with --outcome",

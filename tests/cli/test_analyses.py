@@ -118,7 +118,7 @@ def test_income_modifies_the_effect_of_401k_eligibility():
     runs = [json_of(f"{named} --seed {seed}") for seed in range(10)]
     assert sum(r["reject"] and r["subgroups"][0]["name"].startswith("inc ") for r in runs) >= 9
     assert json_of(line) == runs[0]
-    assert ", the sensitivity value." in text_of(named)
+    assert "That sensitivity value is" in text_of(named)
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from effmod import SubgroupDiscovery, SubmaxTest
+from effmod import SubmaxTest
 from effmod.cli._terminal import command_line
+from effmod.estimators._sample import Sample
 from tests.cli.running import (
     COHORT,
     DISCOVER,
@@ -105,11 +106,11 @@ def handed(monkeypatch):
     """The arguments of each fit, as a table."""
     tables = []
 
-    def fit(self, X, y, original=SubgroupDiscovery.fit, **roles):
+    def read(X, y, *settings, original=Sample.of, **roles):
         tables.append(X.assign(y=y, z=roles["treatment"], set=roles["matched_set"].astype(float)))
-        return original(self, X, y, **roles)
+        return original(X, y, *settings, **roles)
 
-    monkeypatch.setattr(SubgroupDiscovery, "fit", fit)
+    monkeypatch.setattr(Sample, "of", read)
     return tables
 
 

@@ -31,7 +31,7 @@ def test_help_is_in_ascii_and_loads_no_heavy_library():
     printed = subprocess.run([sys.executable, "-c", HELP], capture_output=True, check=True).stdout
     lines = printed.decode("ascii").splitlines()
     assert (lines[0], lines[-1]) == (f"effmod {__version__}", "[]")
-    assert sum(line.startswith("Usage:") for line in lines) == 6
+    assert sum(line.startswith("Usage:") for line in lines) == 7
 
 
 def test_the_reference_has_every_option_and_no_other():

@@ -35,7 +35,7 @@ def test_the_deviates_are_as_defined(seed, size):
         terms = u * (g - share) / (share * (1 - share))
         shortfall = (u**2 / (share * (1 - share))).sum() - terms @ terms
         variance = (np.bincount(sets, terms) ** 2).sum() + max(shortfall, 0)
-        expected.append(abs(terms.sum()) / variance**0.5)
+        expected.append(terms.sum() / variance**0.5)
     assert deviates_of(codes, slopes, u, treated, sets)[0] == pytest.approx(expected)
 
 
@@ -51,7 +51,7 @@ def test_a_baseline_that_errs_alike_in_both_arms_cancels_without_balance():
 def test_covariates_count_as_far_as_they_are_independent(copies, expected):
     totals = np.random.default_rng(0).normal(size=(1000, 12, 1)).astype(np.float32) / 1000**0.5
     totals /= np.sqrt((totals**2).sum(axis=0))
-    searches = [(MaxOfCuts([], levels=2), totals[:, 0 if copies else j]) for j in range(12)]
+    searches = [(MaxOfCuts([], levels=2), totals[:, 0 if copies else j], None) for j in range(12)]
     places, counts = effective_counts(searches, bundled=False)
     at_level = np.exp(np.interp(np.log(0.05 / expected), places, counts))
     assert at_level == pytest.approx(expected, rel=0.15)

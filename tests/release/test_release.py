@@ -5,6 +5,7 @@ of docs/upgrading.md that explains it.
 """
 
 import json
+import re
 from functools import cache
 from pathlib import Path
 
@@ -38,6 +39,15 @@ def differences(expected, seen):
         for path, value in expected.items()
         if path not in seen or seen[path] != near(value)
     }
+
+
+def assert_only_wider(expected, seen, searched):
+    """The subgroups of a `searched` tree have intervals that allow for that, and nothing moved."""
+    for path, (old, new) in differences(expected, seen).items():
+        assert searched
+        end = re.search(r"subgroups/\d+/ci_(low|high)$", path)
+        assert end, path
+        assert (new < old) == (end[1] == "low"), path
 
 
 def corrected(version, name):
@@ -76,7 +86,7 @@ def test_the_old_figures_can_still_be_had(name, settings):
 def test_subgroups_of_sets_give_the_figures_of_0_2_0(name):
     command = name in ("discover", "tree_command")
     settings = {"extra": "--subgroups-of sets"} if command else {"subgroups_of": "sets"}
-    assert differences(RELEASES["0.2.0"][name], programs.run(name, **settings)) == {}
+    assert_only_wider(RELEASES["0.2.0"][name], programs.run(name, **settings), "tree" in name)
 
 
 def test_a_stored_tree_opens_whole():
@@ -90,7 +100,7 @@ def test_a_stored_tree_opens_whole():
 def test_a_stored_result_keeps_its_keys_and_numbers():
     stored = json.loads((HERE / "0.2.0-result.json").read_text(encoding="utf-8"))
     now = json.loads(programs.stored()[0].summary().to_json())
-    assert differences(programs.flat(stored), programs.flat(now)) == {}
+    assert_only_wider(programs.flat(stored), programs.flat(now), searched=True)
     assert SubgroupTree.from_json(json.dumps(stored["tree"])).n_leaves > 2
 
 

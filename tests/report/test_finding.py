@@ -33,7 +33,7 @@ def test_a_noise_factor_is_not_confirmed_beside_a_real_one():
         "old": True,
         "sex": False,
     }
-    assert re.search(r'(0\.9|1\.0)\d+ (larger|higher) for "old = 1"', found.finding)
+    assert re.search(r'larger for "old = 1" .*: a difference of (0\.9|1\.0)', found.finding)
 
 
 def test_a_positive_overall_effect_is_not_called_negative():
@@ -122,6 +122,6 @@ def test_savings_lead_with_income():
     for model in (SubgroupDiscovery(random_state=0), SubmaxTree()):
         model.fit(X, data["nettfa"], treatment=data["e401k"], matched_set=data["subclass"])
         assert re.search(
-            r'\)\. The typical shift is [\d.]+ larger for "inc > [\d.]+" ', model.summary().finding
+            r'\)\. The typical shift is larger for "inc > [\d.]+" ', model.summary().finding
         )
         assert len(re.findall("[├└]", str(model.summary()))) < 12

@@ -29,9 +29,9 @@ TESTED = [name for name in NAMES if not name.startswith("bare")]
 @pytest.mark.parametrize("name", TESTED)
 def test_the_finding_opens_with_the_decision(name):
     model, finding = fit(name), summary(name).finding
-    assert finding.startswith("There is evidence" if model.reject_ else "There is no evidence")
-    assert ("This does not show that" in finding) != model.reject_
-    shown = float(re.search(r"\((?:p =|p-value bound) (\S+); level 0.05\)", finding)[1])
+    assert finding.startswith("There is evidence" if model.reject_ else "There is no ")
+    assert bool(re.search("does not show that|data rule out", finding)) != model.reject_
+    (shown,) = map(float, re.findall(r"\((?:p =|p-value bound) ([^ ,)]+)", finding))
     assert shown == pytest.approx(model.pvalue_, rel=0.05, abs=0)
     assert (shown < 0.05) == model.reject_
     assert flat(finding) in flat(summary(name))
@@ -41,10 +41,10 @@ def test_the_finding_opens_with_the_decision(name):
 def test_every_sensitivity_value_is_amplified(name):
     value, finding = fit(name).sensitivity_value(), summary(name).finding
     if np.isnan(value):
-        assert "There is no sensitivity value" in finding
+        assert "sensitivity value" not in finding
         return
     pattern = (
-        r"Γ = ([\d.]+), the sensitivity value.* treatment by ([\d.]+) and .* pair by (\S+)\. A"
+        r"idden bias (?:above|of) Γ = ([\d.]*\d).* treatment by ([\d.]+) and .* pair by (\S+)\."
     )
     gamma, strength, delta = map(float, re.search(pattern, finding).groups())
     assert value - 0.01 < gamma <= value
@@ -56,24 +56,24 @@ def test_every_sensitivity_value_is_amplified(name):
     [
         (
             "planned",
-            "differs between subgroups, measured as the typical shift and",
+            "differs between the planned subgroups (p = 0.001). The typical shift",
             "given in advance",
         ),
         ("planned", "Allowing for all the subgroups, it is positive for", "Seed"),
         ("planned", "The p-value is at its floor", "extension"),
         ("profile", "effmod's own large-sample extension", "floor"),
-        ("nothing", "does not show that the effect is the same for everyone", "no difference"),
-        ("biased", "hidden bias of up to Γ = 1.2 (p-value bound", "assuming no hidden bias"),
-        ("too_biased", "The test does reject, but only up to", "Confirmed"),
-        ("whole_line", "The typical shift is 1.53 lower for", "floor"),
+        ("nothing", "remains possible between the sides of a contrast", "no difference"),
+        ("biased", "allowing for hidden bias up to Γ = 1.2)", "(p = "),
+        ("too_biased", "The test rejects only up to", "Confirmed"),
+        ("whole_line", "a difference of 1.53", "floor"),
         ("less", "is smaller in some subgroup than overall", "larger,"),
         ("no_effect", "of a positive effect of the treatment in at least", "common effect"),
         ("no_effect", 'it is positive for "old" up to', 'positive for "young"'),
-        ("no_effect_nothing", "does not show that there is no effect", "it is positive"),
+        ("no_effect_nothing", "does not show that there is none", "it is positive"),
         ("binary", "Effects are risk differences", "typical shifts"),
         ("ragged", "-∞ to ∞", "nan"),
-        ("bare", "nothing was tested (p = 1). This is not evidence that", "Sensitivity"),
-        ("bare_cross_fit", "nothing was tested (p = 1)", "Confirmed"),
+        ("bare", "nothing was tested. That does not show that", "Sensitivity"),
+        ("bare_cross_fit", "nothing was tested", "Confirmed"),
         ("tree", "600 matched sets: 150 for discovery and 450 held out", "half"),
         ("cross_fit", "level 0.025", "first split"),
         ("repeated", "The splits are those of the first repeat", "held out"),
@@ -87,8 +87,10 @@ def test_each_situation_has_its_words(name, said, unsaid):
 
 def test_confirmed_subgroups_are_named_with_their_direction_and_estimate():
     old, young = fit("planned").subgroup_table()["estimate"]
-    expected = f'is {old - young:.2f} lower for "young" ({young:.2f}) than for "old" ({old:.2f})'
-    assert expected in summary("planned").finding
+    sides = f'"old" ({old:.2f}) than for "young" ({young:.2f}): a difference of {old - young:.2f}'
+    assert f"is larger for {sides}" in summary("planned").finding
+    negative = SubmaxTest().fit(GROUPS, -MODIFIED).summary().finding
+    assert f'is stronger for "old" ({-old:.2f})' in negative
 
 
 @pytest.mark.parametrize("name", ["planned", "nothing", "ragged", "sixteen", "empty_leaf"])

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from effmod.report._context import checked_balance
+from effmod.report._format import checked_balance
 from effmod.report.plots._canvas import GREY, INK, SIZE, STRONG, Canvas, Rows, padded
 
 if TYPE_CHECKING:

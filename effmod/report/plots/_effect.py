@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from effmod.discovery._tree import SubgroupTree
-from effmod.report._context import Context
-from effmod.report._format import Scale
+from effmod.report._format import Context, Scale
 from effmod.report.plots._bias import legend
 from effmod.report.plots._canvas import (
     GREY,

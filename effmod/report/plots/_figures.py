@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from effmod.report._context import Context
+from effmod.report._format import Context
 from effmod.report.plots._balance import draw_balance
 from effmod.report.plots._bias import draw_amplification, draw_sensitivity
 from effmod.report.plots._canvas import Canvas

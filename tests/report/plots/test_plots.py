@@ -192,7 +192,7 @@ def test_the_amplification_curve_is_that_of_the_summary():
     (lambdas, deltas), label = ax.lines[0].get_data(), ax.lines[0].get_label()
     np.testing.assert_allclose((lambdas * deltas + 1) / (lambdas + deltas), float(label[4:]))
     strength, delta = ax.lines[1].get_xydata()[0]
-    assert f"hidden bias of {label}" in summary("planned").finding
+    assert f"Hidden bias above {label}" in summary("planned").finding
     assert f"by {strength:g} and the odds of the higher outcome in a pair by {delta:g}" in (
         summary("planned").finding
     )
