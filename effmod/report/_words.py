@@ -432,7 +432,7 @@ def shown_sensitivity(result: Result) -> str:
 def withstood(value: float, gamma: float) -> str:
     if math.isinf(value):
         return "any hidden bias that was tried"
-    only = "only " * (value < _SLIGHT)
+    only = "only " * bool(value < _SLIGHT)
     return f"{only}Γ = {fmt.sensitivity(value, [gamma])}" if value > 1 else "no hidden bias"
 
 

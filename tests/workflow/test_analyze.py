@@ -81,7 +81,9 @@ def test_the_answer_names_the_arm_the_outcome_and_the_stronger_side():
 
 
 def test_it_matches_again_within_the_subgroups_and_keeps_both_designs():
-    data, result = cohort(), found()
+    data = cohort(gap=0)
+    data["y"] -= 2 * data["z"] * (data["age"] > 60)
+    result = analyze(data, **ROLES)
     leaf = pd.Series(result.model.apply(data[COVARIATES]))
     assert leaf.groupby(result.matched_set).nunique().max() == 1
     assert not result.matched_set.equals(result.initial_matched_set)
