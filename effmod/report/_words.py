@@ -84,19 +84,20 @@ def decision(result: Result, context: Context, of: str = "") -> str:
     p += f"; level {fmt.exact(settings.alpha)}" * (settings.alpha != 0.05)
     p += ", planned in advance" * (result.method == "submax" and fit.tree is None and not of)
     near = "no clear " if result.pvalue <= 2 * settings.alpha else "no "
+    measured = f", measured as the {fit.measure.name}" * bool(of)
     evidence = f"There is {'' if result.reject else near}evidence"
     if not result.constant_effect:
         kind = {"greater": "a positive", "less": "a negative"}.get(settings.alternative, "an")
         where = "" if _only_everyone(result) else " in at least one subgroup"
         missed = " That does not show that there is none." * (not result.reject)
-        return f"{evidence} of {kind} effect{of}{where} ({p}).{missed}"
+        return f"{evidence} of {kind} effect{of}{where}{measured} ({p}).{missed}"
     claim = f"differs {_between(result, context)}"
     if settings.alternative != "two-sided":
         way = "larger" if settings.alternative == "greater" else "smaller"
         claim = f"is {way} in some subgroup than overall"
     if result.reject and not of:
         return f"The effect {claim} ({p})."
-    return f"{evidence} that the effect{of} {claim} ({p})."
+    return f"{evidence} that the effect{of} {claim}{measured} ({p})."
 
 
 def _between(result: Result, context: Context) -> str:

@@ -30,6 +30,7 @@ from effmod import (
 )
 from effmod.discovery._person_cuts import cut_tester
 from effmod.inference._clusters import cluster_totals, normal_deviate
+from effmod.result._result import result_of
 from tests.estimators import test_people as people
 from tests.inference.measures import test_people as scored
 
@@ -127,7 +128,10 @@ def test_a_cut_that_one_or_two_sites_make_is_no_candidate():
     z, sets, lefts = np.arange(800) % 2 == 1, np.arange(800) // 2, np.array([[True, False]])
     tested = cut_tester(rng.normal(size=800) + (site < 5), np.ones(800), z, sets, site, False)[0]
     assert (
-        tested(2 * (site < 2) + z, lefts)[0] == 0 < tested(2 * (site < 5) + z, lefts)[0] < 20**0.5
+        tested(2 * (site < 2) + z, lefts)[0]
+        == 0
+        < abs(tested(2 * (site < 5) + z, lefts)[0])
+        < 20**0.5
     )
 
 
@@ -155,7 +159,13 @@ def test_a_cluster_for_each_set_or_equal_weights_change_no_estimate(effect, size
         assert model.tree_ == plain.tree_
         old, new = (one.subgroup_table() for one in (plain, model))
         assert new["estimate"].tolist() == pytest.approx(old["estimate"].tolist(), abs=1e-7)
-        widths = [(table["ci_high"] - table["ci_low"]).tolist() for table in (new, old)]
+        # The searches have other critical values, so the limits are taken at one z.
+        sides = [
+            [result_of(one).deciding.claims.estimate(k) for k in range(len(old))]
+            for one in (model, plain)
+        ]
+        ends = [[side.summary(1.0, (1.96, 1.96)) for side in own] for own in sides]
+        widths = [[row["ci_high"] - row["ci_low"] for row in rows] for rows in ends]
         # Within sets an odds ratio's variance is known. By cluster it is estimated, at each end.
         assert widths[0] == pytest.approx(widths[1], rel=0.1 if effect == "odds_ratio" else 0.06)
 

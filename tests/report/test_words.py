@@ -56,7 +56,7 @@ def test_every_sensitivity_value_is_amplified(name):
     [
         (
             "planned",
-            "differs between the planned subgroups (p = 0.001). The typical shift",
+            "differs between the planned subgroups, measured as the typical shift (p = 0.001)",
             "given in advance",
         ),
         ("planned", "Allowing for all the subgroups, it is positive for", "Seed"),
