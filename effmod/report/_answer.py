@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -24,6 +23,9 @@ _WEIGHTY: tuple[NoteKind, ...] = (
     "one_arm",
     "few_clusters",
 )
+_OF_GAMMA, _OF_SHIFT = " (a factor on the odds of treatment)", " (a robust average)"
+# A long answer leaves these out, in turn, to stay within 220 words with its last line.
+_GLOSSES, _MOST_WORDS = (", and again within subgroups", _OF_SHIFT, _OF_GAMMA), 209
 
 
 def answer_cautions(result: Result, context: Context) -> list[Note]:
@@ -88,8 +90,7 @@ def finding(result: Result, context: Context, whole: Fit) -> tuple[str, str]:
         if (value := (whole if result.halves else fit).described(0)["up_to"]) >= 1:
             clauses.append(f"the overall effect withstands {words.withstood(value, fit.gamma)}")
         # The first Γ is explained.
-        meaning = " (a factor on the odds of treatment)"
-        meaning = meaning if "hidden bias" in "".join(clauses[:1]) else f" of hidden bias{meaning}"
+        meaning = " of hidden bias" * ("hidden bias" not in "".join(clauses[:1])) + _OF_GAMMA
         text = re.sub(r"Γ = [\d.,]*\d", rf"\g<0>{meaning}", "; ".join(clauses), count=1)
         below += [f"{text[0].upper()}{text[1:]}."] if text else []
     return above, " ".join(below)
@@ -102,13 +103,9 @@ def _scale(fit: Fit) -> Scale:
 def _unit(fit: Fit, context: Context) -> str:
     """That of a difference, with the space before it."""
     unit = "percentage points" if _scale(fit).in_points else context.unit(context.outcome)
-    return (
-        ""
-        if fit.measure.is_ratio or not unit
-        else f" {unit}"
-        if unit[0].isalpha()
-        else f" ({unit})"
-    )
+    if fit.measure.is_ratio or not unit:
+        return ""
+    return f" {unit}" if unit[0].isalpha() else f" ({unit})"
 
 
 def _difference(fit: Fit, context: Context) -> str:
@@ -159,7 +156,7 @@ def table(result: Result, context: Context, whole: Fit) -> PrintedTable:
     )
     about = (
         f"The {measure.name}"
-        + " (a robust average)" * (measure.effect == "shift")
+        + _OF_SHIFT * (measure.effect == "shift")
         + f", in {unit}," * bool(unit)
     )
     about += (
@@ -206,15 +203,25 @@ def design(result: Result, context: Context, whole: Fit, n_treated: int) -> str:
     return f"{text}." + f" The analysis allows for {fmt.joined(also)}." * bool(also)
 
 
-def answer_lines(result: Result, context: Context, whole: Fit, n_treated: int) -> Iterator[str]:
+def answer_lines(result: Result, context: Context, whole: Fit, n_treated: int) -> list[str]:
     (above, below), printed = finding(result, context, whole), table(result, context, whole)
-    for line in heading(context, whole):
-        yield from wrap(line)
-    yield from ["", *wrap(above), ""]
-    yield from (f"  {line}".rstrip() for line in table_lines(printed, plain=True))
-    yield from ["", *wrap(below)] * bool(below)
-    if found := answer_cautions(result, context):
-        yield ""
-    for caution in found:
-        yield from wrap(f"Caution: {caution}")
-    yield from ["", *wrap(f"{printed.notes[0]} {design(result, context, whole, n_treated)}")]
+    rows = [f"  {line}".rstrip() for line in table_lines(printed, plain=True)]
+    cautions = [f"Caution: {text}" for text in answer_cautions(result, context)]
+    basis = f"{printed.notes[0]} {design(result, context, whole, n_treated)}"
+    first = heading(context, whole)
+    for gloss in _GLOSSES:
+        if len(" ".join([*first, above, *rows, below, *cautions, basis]).split()) > _MOST_WORDS:
+            below, basis = (text.replace(gloss, "") for text in (below, basis))
+    blocks = [
+        _wrapped(first),
+        wrap(above),
+        rows,
+        _wrapped([below]),
+        _wrapped(cautions),
+        wrap(basis),
+    ]
+    return [line for block in blocks if block for line in ("", *block)][1:]
+
+
+def _wrapped(paragraphs: list[str]) -> list[str]:
+    return [line for text in paragraphs if text for line in wrap(text)]

@@ -44,10 +44,13 @@ def draw_effect(
     ]
     bottom, top = effect_axis(ax, ends, scale.is_ratio, "y", room=_BAR_HEIGHT + 0.1)
     low, high = np.clip([low, high], bottom, top)
-    ax.fill_between(x[~alone], low[~alone], high[~alone], color=TINT, linewidth=0, label=band)
+    label = "_band" if alone.all() else band
+    ax.fill_between(x[~alone], low[~alone], high[~alone], color=TINT, linewidth=0, label=label)
     ax.plot(x[~alone], estimate[~alone], color=STRONG, linewidth=1.8)
     ax.vlines(x[alone], low[alone], high[alone], color=STRONG, linewidth=1.2)
     ax.plot(x[alone], estimate[alone], "s", color=STRONG, markersize=4)
+    if alone.all():
+        ax.set_xticks(x)
     ax.axhline(scale.none, color=INK, linewidth=0.6)
     cuts = {s.threshold for s in (tree.splits if tree else ()) if s and s.column == name}
     for k, cut in enumerate(sorted(filter(np.isfinite, cuts))):
