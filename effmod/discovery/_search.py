@@ -198,7 +198,6 @@ class Candidates:
         if measure.model is None:
             tau, u, slopes = self._linearised()
             members, treated = sets.offsets.take(self.rows), np.zeros(len(u), bool)
-            skewed = measure.sees_outliers
         else:
             scorer, members, treated = scorer_of(
                 measure.model, measure.set_model, sets, self.rows, measure.of_people
@@ -206,11 +205,13 @@ class Candidates:
             self.axis = self.axis or measure.axis(sets)
             if not np.isfinite(tau := common_effect(scorer, self.axis, measure.is_ratio)):
                 return tau
-            (u, slopes, *_), skewed = scorer(tau), not measure.sharp_null
+            u, slopes, *_ = scorer(tau)
         owners = sets.owners.take(members)
         rows = members if measure.of_people else owners
         clusters = None if sets.cluster is None else sets.cluster[members]
-        tested, self.bundled = cut_tester(u, slopes, treated, owners, clusters, skewed)
+        tested, self.bundled = cut_tester(
+            u, slopes, treated, owners, clusters, not measure.sharp_null
+        )
         # A person counts as their share of a set.
         n_arms, squares = 1 + bool(treated.any()), []
         shares = np.ones(1) if n_arms == 1 else 1 / sets.sizes[owners].clip(min=2)
@@ -421,7 +422,8 @@ class Candidates:
         ratio's scale, so can sides that differ in risk and are unbalanced; it fits each its own.
         """
         measure = self.measure
-        return measure.scores_people and not measure.sharp_null and one.passes(0.2)
+        flipped = measure.scores_people or self.trends
+        return flipped and not measure.sharp_null and one.passes(0.2)
 
     def rivals(self, winner: Candidate) -> list[str]:
         """The covariates that could stand in for the winner's, the likeliest first.
