@@ -130,7 +130,7 @@ def _one_armed(analysis: Analysis, informative: Bools) -> tuple[list[Note], Floa
 
 
 def _warned(note: Note, category: type[Warning] = EffmodWarning) -> list[Note]:
-    warnings.warn(note.text, category, stacklevel=7)
+    warnings.warn(note.text, category, stacklevel=8)
     return [note]
 
 

@@ -59,7 +59,7 @@ def test_the_quick_ways_change_nothing(tmp_path_factory, text, long):
             mock.patch.object(_lengths, "_MANY", long),
         ):
             quick = outcome(path)
-        as_text = {"look_of": lambda *_: _body.Look.TEXT, "entry_lengths": lambda *_: None}
+        as_text = {"look_of": lambda *_: "text", "entry_lengths": lambda *_: None}
         with mock.patch.multiple(_delimited, **as_text):
             assert quick == outcome(path)
 
