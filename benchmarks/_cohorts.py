@@ -44,6 +44,14 @@ def acic(rng, instance, modifier=0.0):
     return X, z, truth["mu0"].to_numpy() + rng.normal(size=len(z)) + effect * z, 3.0
 
 
+def acic_own_effects(rng, instance):
+    """With the competition's own effects, which are the same for everyone in instances 1 and 2."""
+    X, truth = acic_files(instance)
+    z = truth["z"].to_numpy()
+    mean = np.where(z, truth["mu1"], truth["mu0"])
+    return X, z, mean + rng.normal(size=len(z)), (truth["mu1"] - truth["mu0"]).to_numpy()
+
+
 @cache
 def benchtm_covariates():
     """Synthetic covariates of a clinical trial, from the R package benchtm (Sun and others)."""
