@@ -1,7 +1,13 @@
 """From a raw, confounded cohort to the verdict: matching, adjustment and each estimator.
 
 The effect is the same for everyone, so each finding is false; only `acic-modified` and `acic-weak`
-have a real one. ACIC 2016 needs `pip install --no-deps causallib`.
+have a real one. ACIC 2016 needs `pip install --no-deps causallib`. We take its ten treatments and
+response surfaces, and draw fresh noise.
+
+The linear, curved, binary and well-matched cohorts have 2,000 people and three covariates, and the
+large one 20,000 and eight. A clinical cohort has eight correlated covariates, the sicker are
+treated more often, and the true ratio is 0.75. The clinical and large designs are 40 matched
+cohorts, each with ten draws of outcomes. Every setting is the default, but for the measure.
 """
 
 import warnings

@@ -2,7 +2,7 @@
 
 `shifts` has one shift for everyone, under awkward noise. Under its bias, the member with the higher
 (or, in alternate leaves, the lower) untreated outcome has Γ times the odds of being treated. The
-other parts are in `_designs.py`.
+other parts are in `_designs.py`; a cell there is a design at 400 or 2,000 sets.
 """
 
 import warnings

@@ -2,6 +2,8 @@
 
 `benchtm` is a randomised trial of 500 people with 30 covariates, matched in pairs. In `divided`,
 some sets have members on both sides of the modifier, and any bias is the worst for the contrast.
+It has 400 sets, as pairs, 1:3 or full matching, of which a third or a half are divided. Members
+correlate at 0 or 0.7, and a planned test's baseline is only half right.
 """
 
 import warnings

@@ -1,4 +1,10 @@
-"""The report of `analyze`: its interaction p-values under the null, its guide to Γ, its cost."""
+"""The report of `analyze`: its interaction p-values under the null, its guide to Γ, its cost.
+
+`uniform` has 400 runs of each outcome, on 20 confounded cohorts of 1,500 people with ten
+covariates: numbers, 0/1 columns and factors. `guide` hides one covariate of 20,000 people, on whom
+treatment has no effect, and matches on the others. The true bias is then the odds that the treated
+of a pair has the higher outcome.
+"""
 
 import time
 import warnings

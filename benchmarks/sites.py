@@ -4,7 +4,9 @@ In `sites` the effect is the same for everyone on average, but varies between si
 site's own level. X has two covariates of the person and two of the site. In `across`, pairs cross
 sites, and a covariate of the site confounds along a curve. `bias` has a row per pair, and the worst
 hidden bias for the contrast across a site's covariate; in `twins` that bias picks one of two sites.
-The planned test has the profile calibration and, with a row per person, a baseline.
+The planned test has the profile calibration and, with a row per person, a baseline. Its intervals
+are those for everyone, for subgroups and for contrasts. A design of sites has 1,000 to 1,800
+people, in sites of unequal sizes.
 """
 
 import warnings

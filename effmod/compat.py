@@ -1,6 +1,6 @@
 """The five functions of R's submax package, with its arguments, defaults and result names.
 
-Dots in names become underscores, and ``lambda`` is ``lambda_``. Result allow both
+Dots in names become underscores, and ``lambda`` is ``lambda_``. Results allow both
 ``result.maxdeviate`` and ``result["maxdeviate"]``. Missing values are NaN.
 """
 
@@ -44,7 +44,9 @@ def submax(
     cmat : array-like
         A row per set and a 0/1 column per subgroup.
     gamma, alpha : float
+        The hidden bias Γ, and the level.
     alternative : {"greater", "less"}
+        The direction of the effect.
     rnd : int
         Digits kept in `critical_constant` and `correlation`.
     fast : bool
@@ -168,6 +170,13 @@ def score(
 def mscorev(ymat: Any, inner: float = 0, trim: float = 3, lambda_: float = 0.5) -> Floats:
     """M-scores for a row per set, treated first and NaN padded, in the shape of `ymat`.
 
+    Parameters
+    ----------
+    ymat : array-like
+        The outcomes.
+    inner, trim, lambda_ : float
+        As in :class:`effmod.MScores`, where `lambda_` is `quantile`.
+
     Examples
     --------
     >>> mscorev([[5, 2], [1, 2]], trim=1).tolist()
@@ -182,6 +191,13 @@ def mscorev(ymat: Any, inner: float = 0, trim: float = 3, lambda_: float = 0.5) 
 
 def separable1fc(ymat: Any, gamma: float = 1) -> Bunch:
     """Each set's score `tstat`, worst-case mean `expect` and variance `vari` at that mean.
+
+    Parameters
+    ----------
+    ymat : array-like
+        Scores, as from `mscorev`: a row per set, with the treated first and NaN padding.
+    gamma : float
+        The hidden bias Γ.
 
     Examples
     --------
@@ -201,6 +217,13 @@ def separable1fc(ymat: Any, gamma: float = 1) -> Bunch:
 
 def amplify(gamma: float, lambda_: Any) -> pd.Series:
     """The Δ that goes with each Λ in `lambda_`, indexed by Λ; see :func:`effmod.amplify`.
+
+    Parameters
+    ----------
+    gamma : float
+        Γ, above 1.
+    lambda_ : float or array-like
+        Values of Λ, each above Γ.
 
     Examples
     --------

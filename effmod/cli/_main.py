@@ -187,7 +187,9 @@ def tree(command: str, **given: Any) -> None:
 @options.match
 @Heading.STUDY.of(
     options.columns(
-        "--subgroups", help="Factors whose levels are the subgroups; age:40:60 cuts a number."
+        "--subgroups",
+        help="Factors whose levels are the subgroups. age:40:60 cuts a number, as one with over 10 "
+        "values must be unless --labels names it.",
     )
 )
 @options.covariates("Columns measured before treatment, to adjust for, match on or cut strata by.")

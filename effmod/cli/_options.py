@@ -96,7 +96,7 @@ scale = together(
             "--horizon",
             metavar="TIME",
             callback=values.level,
-            help="The end of the restricted mean.",
+            help="The time up to which the restricted mean is taken.",
         ),
         click.option(
             "--alpha", metavar="LEVEL", callback=values.level, help="The level, by default 0.05."
@@ -236,7 +236,7 @@ study = together(
             metavar="COLUMN",
             callback=values.set_columns,
             help="The set labels; sex,subclass where they restart in each sex. Stata psmatch2 "
-            "files need none.",
+            "files need none, but analyze matches them afresh unless given --partner _n1.",
         ),
         column("--cluster", help="The site, where people in one site are not independent."),
         weights,

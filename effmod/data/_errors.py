@@ -6,7 +6,7 @@ from typing import Literal, Self, TypeAlias
 
 
 class InputError(ValueError):
-    """The data or a setting cannot be used as given; the message says what to do."""
+    """The data or a setting cannot be used as given; this ValueError says what to do."""
 
 
 class EffmodWarning(UserWarning):
@@ -18,7 +18,17 @@ class SmallSubgroupWarning(EffmodWarning):
 
 
 class HonestyWarning(EffmodWarning):
-    """Subgroups are being tested on the outcomes that chose them."""
+    """Subgroups are being tested on the outcomes that chose them.
+
+    A tree marks its columns with a fingerprint of the outcomes that grew it. The mark stays on them
+    through pipelines, unions, selection, renaming, joins and pickles.
+
+    This is a safety net, and no warning is no proof of honesty. The guard cannot see a partial
+    overlap, sets in another order or matched anew, dropped rows, transformed outcomes, columns
+    rebuilt by hand or read from a text file, or a tree that has been through JSON. The mark is also
+    lost by ``np.c_``, by `FactorSubgroups` after the tree, by converting a ``pd.concat`` of unlike
+    columns, and by any operation on a polars DataFrame.
+    """
 
 
 NoteKind: TypeAlias = Literal[

@@ -37,6 +37,18 @@ class CARTDiscoverer(TreeDiscoverer):
     tree_ : SubgroupTree
         The subgroups found.
 
+    Notes
+    -----
+    All the discoverers treat covariates alike.
+
+    - A factor's levels, ordered or not, are sorted by mean response and cut in two. Levels with
+      under 5 sets, or past the commonest 1,000, are pooled, so an id column offers no split. CART
+      and the causal tree lower the gain of a factor with over eight levels by what noise earns.
+    - Missing values go to the better side, or to the larger one if the node had none.
+    - Unseen levels go with the pooled levels, or else to the larger side.
+    - Dates, infinite values, and numbers mixed with text are refused.
+    - In subgroups of people, a person counts as their share of a set.
+
     References
     ----------
     Breiman, Friedman, Olshen and Stone, "Classification and Regression Trees".

@@ -14,10 +14,11 @@ class CausalTreeDiscoverer(TreeDiscoverer):
 
     Growing and cross-validated pruning both maximise
 
-        Σ (n / N) τ̂² - (1 / N + 1 / N_holdout) Σ s²,
+        Σ (n / N) d² - (1 / N + 1 / N_holdout) Σ s²,
 
-    where a leaf has n of the N sets, with mean difference τ̂ and variance s². The criterion allows
+    where a leaf has n of the N sets, with mean difference d and variance s². The criterion allows
     for the holdout estimating the effects afresh, so it keeps more splits than `CARTDiscoverer`.
+    For a shorter tree, lower `max_leaves`.
 
     Parameters
     ----------

@@ -63,6 +63,18 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
     Rules mention missing values and unlisted levels only where the data had some. The tree
     routes them in any case, and ``print(tree)`` says where.
 
+    Attributes
+    ----------
+    of_people : bool
+        Whether each row goes its own way. Otherwise, given `matched_set`, a set's members go
+        together.
+
+    Notes
+    -----
+    To test a tree on new data, prefer it to a frozen discoverer, which gets no `matched_set` during
+    a pipeline's fit. The tree also finds its columns by name, and rewords its rules to cover the
+    new data. In a pipeline it refuses a factor with several levels of which it knows none.
+
     Examples
     --------
     >>> import pandas as pd
@@ -151,12 +163,27 @@ class SubgroupTree(TransformerMixin, BaseEstimator):
         return marked(labelled_like(X, members, rules_of(self)[1:]), self.grown_on)
 
     def to_json(self) -> str:
-        """The tree as JSON text, to register it before it is tested."""
+        """The tree as JSON text, to register it before it is tested.
+
+        Later releases will go on reading it. Its fields are:
+
+        - ``format_version``: 1 for a tree of sets, or 2 with ``"subgroups_of": "people"``.
+        - ``columns``: those split on, each with its ``name``, ``type`` (``numeric``, ``binary`` or
+          ``factor``) and ``has_missing``; a factor also has ``levels`` and ``has_other_levels``.
+          They shape the wording, not the routing.
+        - ``nodes``: in preorder. A leaf is ``{"leaf": true}``. A split has its ``column``, its
+          children's positions in ``left`` and ``right``, and the side for ``missing`` values.
+          Numbers up to its ``threshold`` go left, or all of them if that is null; so do its
+          ``levels``.
+        """
         return dump_tree(self.columns, self.splits, parents_of(self), self.of_people)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
-        """Read the text that `to_json` wrote: at most 257 leaves, so a depth of at most 256."""
+        """Read the text that `to_json` wrote.
+
+        It refuses over 257 leaves, an unknown field, and a split with a side that nothing reaches.
+        """
         columns, splits, of_people = load_tree(text)
         return cls(columns=columns, splits=splits, of_people=of_people)
 

@@ -215,8 +215,9 @@ class TreeModel(ReportMixin, NodeTransformer):
     def predict(self, X: Any, matched_set: Any = None) -> Floats:
         """The effect in each row's leaf, as `subgroup_table` estimates it.
 
-        A leaf with no estimate takes that of the nearest node above it that has one.
-        The arguments are those of `apply`.
+        A leaf with no estimate takes that of the nearest node above it that has one. The
+        arguments are those of `apply`. A factor with several levels, of which the tree knows none,
+        is an error; some unknown levels get a warning.
         """
         leaves = self.apply(X, matched_set)
         fit, table = self._result.deciding, as_table(X)

@@ -34,8 +34,8 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
 
     Each half proposes a tree for the other half to test, and the smaller p-value is doubled.
     Under the profile calibration, a half also proposes which subgroups lie above the rest, and
-    the overall test looks only that way. This is effmod's most powerful test. It gives two trees
-    rather than one.
+    the overall test looks only that way. It gives two trees rather than one. It has more power than
+    `SubgroupDiscovery`, and usually less than `SubmaxTree`.
 
     Parameters
     ----------
@@ -44,9 +44,7 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
         least √n of the n sets in a leaf (and at least 20).
     test : SubmaxTest, optional
         By default ``SubmaxTest(calibration="profile")``. Its `alpha` is the total level.
-    effect : str, default="auto"
-    horizon : float, optional
-    subgroups_of : {"auto", "people", "sets"}, default="auto"
+    effect, horizon, subgroups_of
         As for `SubmaxTest`, and passed to `test`. It is an error if that says otherwise.
     adjust : "auto", regressor or None, default="auto"
         As for `SubgroupDiscovery`.
@@ -61,9 +59,12 @@ class CrossFitDiscovery(ReportMixin, BaseEstimator):
     Attributes
     ----------
     pvalue_ : float
+        The halves' p-values, merged.
     reject_ : bool
+        Whether that is at most the total level.
     halves_ : list of SubgroupDiscovery
-        Two for each split. Each is tested at half of `alpha`, and of `ci_alpha`.
+        Two for each split. Each is tested at half of `alpha`, and of `ci_alpha`. The tables
+        and plots of a tree belong to these, as in ``model.halves_[0].plot_tree()``.
     effect_, seed_, n_sets_, notes_
         As for `SubgroupDiscovery`.
 

@@ -51,9 +51,7 @@ class SubgroupDiscovery(TreeModel):
         that is None is filled in.
     test : SubmaxTest, optional
         By default ``SubmaxTest()``.
-    effect : str, default="auto"
-    horizon : float, optional
-    subgroups_of : {"auto", "people", "sets"}, default="auto"
+    effect, horizon, subgroups_of
         As for `SubmaxTest`, and passed to `test`. It is an error if that says otherwise.
     splitter : scikit-learn splitter, optional
         By default ``HonestSplit(discovery_size=0.25)``. It splits sets, which with a row per
@@ -90,6 +88,14 @@ class SubgroupDiscovery(TreeModel):
         The number of sets in both parts together.
     notes_ : list of str
         What was left out, and whatever else a reader of the results must know.
+
+    Notes
+    -----
+    With a row per set, the discoverer's X never depends on who was treated. A number is the mean of
+    the members that have a value. A factor is their shared level, or ``(members differ)``, a name
+    that the data must not use. NumPy's global stream is seeded for steps that draw from it, and put
+    back afterwards. With `cluster`, a splitter of groups gets the clusters, and a discovery set
+    that shares one with the holdout is left out.
 
     References
     ----------

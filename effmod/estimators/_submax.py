@@ -57,7 +57,8 @@ class MScores(BaseEstimator):
         Scaled differences beyond this size count no more than it does. With ``inner=0``,
         ``trim=numpy.inf`` gives the mean.
     quantile : float, default=0.5
-        The scale is this quantile of the absolute differences within sets (R's ``lambda``).
+        The scale is this quantile of the absolute differences within sets (R's ``lambda``). If
+        that is 0, it is the quantile of the non-zero ones.
     scale : {"closed", "global", "interaction", "group"}, default="closed"
         Which sets share a scale: those in any tested subgroup; all; or each cell on its own.
         "group" then multiplies a cell's scores by its scale, as in Fan and Small's group
@@ -149,6 +150,7 @@ class SubmaxTest(ReportMixin, BaseEstimator):
     pvalue_ : float
         The upper bound on the p-value, including any `ci_alpha` spent.
     reject_ : bool
+        Whether the null is rejected at `alpha`.
     deviates_ : Series
         By subgroup, at `tau_`. Negative means a smaller effect.
     correlation_, comparison_matrix_ : DataFrame
@@ -160,8 +162,40 @@ class SubmaxTest(ReportMixin, BaseEstimator):
     effect_, scores_, calibration_ : str
         The measure, the scores and the calibration that were used.
     n_sets_ : int
+        The number of sets tested.
     notes_ : list of str
         What was left out or is worth knowing; the summary prints them.
+
+    Notes
+    -----
+    **Scores.** For sets larger than pairs, ``scores="auto"`` raises each cell's variance to the one
+    seen between its sets, as treatment may widen the spread. Named scores agree with R, and get a
+    note instead. Decimals that are equal as typed are ties, so no result changes with the unit.
+
+    **The search over τ.** Any τ that the search misses makes the test reject too often. Wilcoxon
+    and binary deviates move in steps, so effmod finds where the evidence for a larger effect
+    crosses that for a smaller one, and evaluates that step and the flats on both sides. Where it
+    cannot prove that this is the global minimum, it searches the rest of the interval. Other scores
+    have no such proof: their minimum is bracketed, and refined unless a look along the interval
+    shows one valley. Where values of τ near the minimum differ in their correlation, the largest
+    p-value among them is reported.
+
+    **Counts under a shift.** A small common effect may fit no τ, as 0 is too small and the next
+    step too large. That says nothing about subgroups, so the deviates are also joined by straight
+    lines across the jump. If the least largest deviate on those lines is more than 0.1 below the
+    statistic, the critical value is raised by the excess, and a note says so. Estimates still stick
+    at the ties, and an interval can shrink to one value.
+
+    **The profile calibration.** Its slopes are exact for binary outcomes, averages and ratios.
+    Otherwise a cell's is a secant at Γ = 1, over the narrowest window in which its deviate falls by
+    3. The paper's critical value is used instead, with a note, for a one-sided test, for no effect,
+    for more than 64 subgroups, and under heavy ties: where a deviate jumps by more than 3 at one τ,
+    or by 0.6 more than the other subgroups' jumps imply.
+
+    **Contrasts.** The summary contrasts subgroups that share no one as the levels of a factor,
+    whatever their names: every pair, or past six levels each with the largest. Columns that
+    together hold everyone once are a factor; each of the rest joins the first group of such columns
+    that it does not overlap. A tree's own columns are contrasted across its splits.
 
     References
     ----------
@@ -346,7 +380,8 @@ class SubmaxTest(ReportMixin, BaseEstimator):
     def closed_test(self, gamma: float | None = None) -> pd.DataFrame:
         """Say in which subgroups there is an effect, with familywise error at most alpha.
 
-        For ``null="no_effect"``. A subgroup is rejected if every intersection with it is.
+        For ``null="no_effect"``. A subgroup is rejected if every intersection with it is. M-scores
+        with ``scale="closed"`` are rescored for each intersection; ``scale="global"`` is refused.
 
         Returns
         -------

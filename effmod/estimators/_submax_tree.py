@@ -82,6 +82,7 @@ class SubmaxTree(TreeModel):
     gamma : float, default=1.0
         Γ: every split must withstand this much hidden bias.
     alpha : float, default=0.05
+        The level, for all the splits together.
     min_sets_leaf : int, optional
         The fewest sets in a leaf; by default the larger of 30 and the root of the number of sets.
         A person counts as their share of a set.
@@ -91,12 +92,21 @@ class SubmaxTree(TreeModel):
     Attributes
     ----------
     tree_ : SubgroupTree
+        The subgroups found.
     pvalue_, reject_
         The root's test: whether the effect differs at all.
     passed_ : tuple of str
         Which of "cut", "trend" and "omnibus" passed at the root.
     effect_, n_sets_, notes_
         As for `SubgroupDiscovery`.
+
+    Notes
+    -----
+    Where the search is calibrated by flipping signs, a covariate's share of the level is the root
+    of the number of tests that its cuts amount to. Past 1,024 sets, 256 bundles of them are
+    flipped, and far in the tail Šidák's bound takes over. With the flips, and for every measure but
+    the shift, a cut must also pass as a contrast: at 1.96, or at two thirds of its own deviate if
+    that is more. Otherwise it gets the contrast's deviate.
 
     References
     ----------
@@ -202,13 +212,14 @@ class SubmaxTree(TreeModel):
 
             - `pvalue`: that the effect does not vary with it, allowing for its own cuts and, under
               ``search="all"``, its trend. A factor with over five levels is judged by the
-              chi-square between them.
-            - `adjusted_pvalue`: the same, allowing for the whole search.
+              chi-square between them, so it can pass here and make no split.
+            - `adjusted_pvalue`: the same, allowing for the whole search. Only the clearest cut and
+              trend are held to a new match.
             - `rival`: it goes with the first split, or failing that the trend that passed, so
               closely that the data cannot tell which of the two modifies the effect.
             - `estimate`, `ci_low`, `ci_high`: the effect in `second` less that in `first`, or for a
-              ratio over it. These are a number's halves, or a factor's extreme levels. The
-              intervals cover together.
+              ratio over it. These are a number's halves, or a factor's extreme levels among those
+              of at least 30 sets. The intervals cover together.
 
             A covariate with no cut that leaves two leaves has p-values of 1, and no contrast.
 

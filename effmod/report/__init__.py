@@ -1,4 +1,9 @@
-"""Summaries, tables, plots and the HTML report."""
+"""Summaries, tables, plots and the HTML report.
+
+The plots that take a fitted estimator are also its methods. Each returns matplotlib axes, but for
+`plot_survival`, which returns a figure. Without `ax`, the figure is sized for its contents. Where
+there is nothing to draw, the axes say why. A very long name loses its middle.
+"""
 
 from effmod.report._summary import Summary
 from effmod.report.plots._balance import plot_balance

@@ -129,7 +129,9 @@ class Summary:
         """The report: one HTML document with no scripts and no links to other files.
 
         It has the finding, the plots and tables, a methods paragraph with citations, and what is
-        needed to repeat the analysis.
+        needed to repeat the analysis. The paragraph describes the matching only if `with_context`
+        was given the `matcher`. For a `SubmaxTest` it takes the subgroups as planned in advance,
+        which only you can vouch for.
 
         Parameters
         ----------

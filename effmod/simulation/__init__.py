@@ -1,4 +1,8 @@
-"""Simulation designs, power and example studies."""
+"""Simulation designs, power and example studies.
+
+``DESIGNS`` holds the names that `make_design` takes: the papers' 15 designs, and eight with ratios.
+The real studies need the extra ``examples``.
+"""
 
 from effmod.simulation._designs import DESIGNS, make_design
 from effmod.simulation._examples import load_401k, load_recidivism, simulate_medicare

@@ -26,6 +26,13 @@ def simulate_medicare(n_sets: int = 110_091, random_state: Any = 0) -> pd.DataFr
 
     No real person is in it. Subgroup sizes and death rates follow the paper's tables.
 
+    Parameters
+    ----------
+    n_sets : int, default=110_091
+        The number of pairs.
+    random_state : int, default=0
+        The seed.
+
     Returns
     -------
     DataFrame

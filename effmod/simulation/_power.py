@@ -37,9 +37,11 @@ def simulate_power(
         A name from `effmod.simulation.DESIGNS`, or a function of a NumPy generator. It returns
         ``(X, y)``, ``(X, y, treatment, matched_set)``, or a dict of those arguments.
     n_replications : int
+        The number of data sets. Use a few hundred for a real plan.
     n_jobs : int, optional
         Jobs for joblib. Inside ``joblib.parallel_config(backend="dask")`` the replications go
-        to the Dask cluster. Each has a seed stream of its own, so the result is the same.
+        to the cluster of a running ``distributed.Client``, which needs the extra ``distributed``.
+        Each has a seed stream of its own, so the result is the same.
     random_state : int, optional
         With the same seed, different estimators meet the same data sets.
 

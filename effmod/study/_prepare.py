@@ -102,8 +102,42 @@ def prepare_study(
     Returns
     -------
     Study
-        With ``X``, ``y``, ``treatment`` and ``matched_set`` for `fit`; ``rows``, their positions
-        in the table; and ``notes``, which count everything left out.
+        With ``X``, ``y``, ``treatment``, ``matched_set``, ``event``, ``cluster``,
+        ``sampling_weight`` and ``exposure`` for `fit`; ``rows``, their positions in the table; and
+        ``notes``, which count everything left out.
+
+    Notes
+    -----
+    **Default covariates** leave out the columns that have a role, ids, row names, sampling weights,
+    dates, empty columns, text that differs for nearly every person, and what matching software
+    adds, such as ``_pscore``. Plain words such as ``distance`` count as that only in a file that
+    such software has matched. A default covariate that explains 90% of the ranks of the outcome or
+    the treatment, or the reverse, is an error.
+
+    **Strata** that are large are first divided into blocks of similar covariates, blind to who is
+    treated. Each block is dealt into sets of even size, in an order scrambled from the covariates
+    and the ids. Pairing the closest people would hide a stratum's chance imbalance from the
+    variance; for close pairs, match exactly on the stratum instead.
+
+    **Repeated people** are found by `person_id`, or else by columns named like ``id``, ``SEQN`` or
+    ``patient_id``, unless those label whole sets or number their members. With no id, reuse is seen
+    where ten or more rows repeat across sets far beyond chance. Stacked imputations are found by
+    ``.imp``, ``_mi_m`` or ``_Imputation_``.
+
+    **Times** may not be negative, and an end may not precede its start. A placeholder such as
+    9999-12-31 is an error, and so is a time that most of the censored lack, such as a date of
+    death. So are times that all lie far from 0, as Excel's and Stata's counts of days do, unless
+    `start` is given or False. Two columns of plain numbers are subtracted. An estimator's `fit`
+    takes durations and scikit-survival's record arrays, and does not read the name of `event`.
+
+    **Missing codes** are suspected in a value with a label such as "Refused"; in a repeated value
+    such as -99, -1, 9, 77 or 999 whose gap from the others is at least their range, and too long
+    for their tail; and in a repeated -9, -99 or the like where no other value is negative.
+
+    **Sites, weights and exposure** may not be missing, unless `drop_missing` leaves those people
+    out. A weight may not be negative, and an exposure must be above 0. Undeclared sites are
+    suspected where treatment is constant, but for a few crossovers, within each of a column's 8 or
+    more levels.
 
     Examples
     --------

@@ -101,7 +101,7 @@ class AnalysisResult:
 
     @property
     def pvalue(self) -> float:
-        """That of the test of whether the effect differs; at Γ above 1, its bound."""
+        """The p-value for whether the effect differs; at Γ above 1, its upper bound."""
         return self._result.pvalue
 
     @property
@@ -126,7 +126,12 @@ class AnalysisResult:
 
     @property
     def cautions(self) -> list[Note]:
-        """What stands beside the finding. Each has a `kind` and a `text`."""
+        """The cautions that stand beside the finding. Each has a `text` and a `kind`.
+
+        The kinds are ``not_adjusted``, ``imbalance``, ``poor_overlap``, ``tied_times``,
+        ``unequal_censoring``, ``few_clusters``, ``undeclared_cluster``, ``undeclared_weights``,
+        ``undeclared_exposure``, ``undeclared_missing`` and ``undeclared_groups``.
+        """
         return answer.answer_cautions(self._result, self._context)
 
     @property
@@ -141,7 +146,7 @@ class AnalysisResult:
 
     @property
     def subgroups(self) -> pd.DataFrame:
-        """The same for each subgroup, by its rule; for a cross-fit, by its half too."""
+        """The columns of `overall` for each subgroup, by its rule and any cross-fit's half."""
         return self._by_half(lambda fit: _effects(fit, _subgroup_nodes(fit)))
 
     @property
@@ -206,7 +211,11 @@ class AnalysisResult:
         return summary
 
     def predict(self, data: Any) -> pd.Series:
-        """The effect in each new person's subgroup. `data` is a table or a path."""
+        """The effect in each new person's subgroup, for a tree or one planned factor.
+
+        `data` is a table or a path. Here and in `replicate`, a factor in which no level is known is
+        an error, and some unknown levels get a warning.
+        """
         with in_python_terms():
             fit, factors = self._result.deciding, self._loaded.factors
             if self._result.halves or len(factors) > 1:
@@ -347,7 +356,8 @@ class AnalysisResult:
     def export(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write the report, each table as CSV and LaTeX, and each figure as PDF, SVG and PNG.
 
-        The folder is made if need be. It returns the paths of the files.
+        The folder is made if need be. It returns the paths of the files. It deletes nothing, and
+        warns of tables and figures there that are from another analysis.
         """
         check_folder(folder)
         return export(self._supplement, self.to_html(), folder, self._asked.file)
@@ -364,7 +374,17 @@ class AnalysisResult:
         return self._supplement.draw_forest(_canvas(ax), names)
 
     def plot_effect(self, covariate: str, *, ax: "Axes | None" = None) -> "Axes":
-        """The effect along a number, as a smooth curve with a simultaneous band."""
+        """The effect along a number, as a smooth curve with a simultaneous band.
+
+        The curve is a cubic spline that sets the scores' weighted sums to 0. It has about
+        n^(1/5) + 3 terms, and for a covariate of the sites one for every five sites. A value that
+        15% share, or each of up to eight values, is estimated on its own. The band holds between
+        the 5th and 95th percentiles, assumes no hidden bias, and blurs a step.
+
+        References
+        ----------
+        Sun and Loader, "Simultaneous confidence bands for linear regression and smoothing".
+        """
         return self._supplement.draw_effect(_canvas(ax), self._covariate(covariate))
 
     def _covariate(self, name: Hashable) -> str:

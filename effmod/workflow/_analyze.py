@@ -91,24 +91,38 @@ def analyze(
         as in ``["sex", "age:40:60"]`` or ``{"age": [40, 60]}``. A tree has its splits tested.
     method : {"tree", "split", "cross_fit"}, default="tree"
         `SubmaxTree`; the published method, `SubgroupDiscovery`; or `CrossFitDiscovery`.
-    effect, horizon, gamma, alpha
-        As for `SubmaxTest`.
+    effect : str, default="auto"
+        The scale: "shift", "difference", "ratio", "odds_ratio", "hazard_ratio" or
+        "restricted_mean". "auto" chooses by the kind of outcome.
+    horizon : float, optional
+        For "restricted_mean", the time up to which survival is averaged.
+    gamma : float, default=1.0
+        Γ, the hidden bias that a finding must withstand.
+    alpha : float, default=0.05
+        The level.
     descriptions : dict, optional
         Words for columns, with any unit in brackets: ``{"cd4": "CD4 count (cells/mm³)"}``. By
         default a file's own variable labels.
     random_state : int, default=0
         The seed of a sample split. The tree needs none.
     n_jobs : int, optional
-        The result does not depend on it.
-    treated, control, person_id, drop_missing, drop_incomplete, matched, strata, partner, \\
-merge_reused, differences, event_value, start, missing
-        As for `prepare_study`.
+        Jobs for joblib; -1 for every core. The result does not depend on it.
+    treated, control, event_value, start, missing, drop_missing, person_id
+        How the columns are coded, and who is left out; as for `prepare_study`.
+    matched, strata, partner, merge_reused, differences, drop_incomplete
+        Other forms of matched data; as for `prepare_study`.
     exact, caliper, n_controls, max_set_size, distance
         As for `OptimalMatcher`. With any but `exact`, the design is yours, and none is chosen.
 
     Returns
     -------
     AnalysisResult
+        It prints as a short answer, and has the tables, the plots and the report.
+
+    Raises
+    ------
+    InputError
+        For a bad argument or an ambiguous table, before any matching.
 
     Examples
     --------
