@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest lint bench
+.PHONY: demo test test-lowest lint docs bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python -c "from effmod.simulation import load_401k; load_401k().to_csv('$(VENV)/401k.csv', index=False)"
@@ -27,6 +27,12 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# A fresh build each time, as Sphinx repeats no warning for a page that it has kept.
+docs: $(VENV)/.docs
+	rm -rf build/docs docs/api/generated
+	$(BIN)/sphinx-build -q --fail-on-warning docs build/docs
+	@echo "Open build/docs/index.html"
+
 bench: $(VENV)/.dev
 	$(BIN)/python -m pip install -q --no-deps causallib
 	$(BIN)/python -m benchmarks.speed
@@ -36,6 +42,10 @@ $(BIN)/python:
 
 $(VENV)/.demo: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[examples]"
+	touch $@
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[docs]"
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
