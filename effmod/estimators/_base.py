@@ -128,7 +128,7 @@ class ReportMixin:
               `SubmaxTree`, whose statistic is that of the root's best cut.
             - `reject`: the subgroup's own effect differs from the overall one (under
               ``null="no_effect"``, from none), with no allowance for looking at others;
-              `sensitivity_value` is the largest Γ at which it does. `reject_familywise` allows
+              ``sensitivity_value`` is the largest Γ at which it does. `reject_familywise` allows
               for all the subgroups. Under a constant effect these need ``ci_alpha > 0``.
             - `treated_rate`, `control_rate`, `odds_ratio`: where 0/1 outcomes were given.
             - `effect_sensitivity_value`: the largest Γ at which the subgroup still shows an
@@ -236,7 +236,7 @@ class TreeModel(ReportMixin, NodeTransformer):
             - `covariate`, and the subgroups `first` and `second` that the split makes.
             - `estimate`: the second's effect less the first's, or for a ratio over it.
             - `ci_low`, `ci_high`, `pvalue`: at Γ. The intervals cover together.
-            - `sensitivity_value`: the largest Γ at which the split is confirmed.
+            - ``sensitivity_value``: the largest Γ at which the split is confirmed.
             - `confirmed`: the overall test rejected, and `pvalue` is at most alpha.
         """
         fit, gamma = self._fit_at(gamma)

@@ -139,7 +139,7 @@ class AnalysisResult:
         """The `estimate`, `ci_low`, `ci_high`, `n_treated` and `n_control` of everyone tested.
 
         With events it has their counts, and for a 0/1 outcome the crude rates. Last is the
-        `sensitivity_value`: the largest Γ at which there is an effect.
+        ``sensitivity_value``: the largest Γ at which there is an effect.
         """
         fit = self._whole if self._result.halves else self._result.deciding
         return _effects(fit, [0]).iloc[0].astype(float).rename("overall")
@@ -193,7 +193,7 @@ class AnalysisResult:
         """A row for each level or third of every covariate, the clearest covariate first.
 
         The intervals are each for its own row, but a subgroup of the tree keeps the one that allows
-        for the search. `pvalue_interaction` is the covariate's `pvalue` in `modifiers`, and so not
+        for the search. `pvalue_interaction` is the covariate's p-value in `modifiers`, and so not
         adjusted for the other covariates; NaN if it was too rare to test. For a lone planned
         factor it is the test's.
         """
