@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from effmod._parallel import in_threads
 from effmod.data._covariates import Table
 from effmod.data._types import Bools, Floats, Hashes, Ints
 from effmod.matching._coded import Coded, as_frame, coded_columns
@@ -61,7 +62,8 @@ def read_features(table: Table, treated: Bools) -> tuple[list[Feature], Hashes]:
     )
     content = np.empty(len(rows), dtype=np.uint64)
     content[rows] = _scramble(pattern)
-    return [feature for column in columns for feature in _features(column)], content
+    found = in_threads(lambda column: list(_features(column)), columns, len(rows))
+    return [feature for own in found for feature in own], content
 
 
 def feature_matrix(features: list[Feature], rows: Ints) -> Floats:

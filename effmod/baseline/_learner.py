@@ -29,6 +29,8 @@ _UNPENALISED = 1e3
 _PENALTIES = np.logspace(-5, 1, 13)
 # How many of the strongest features get products, and splines.
 _PRODUCTS, _SPLINES = 8, 16
+_KNOTS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+_CACHED_ROWS = 4_096
 # A stage's gain on left-out people must be this many of its standard errors.
 _GAIN = 1.0
 # Few slopes are at most one for every five sites.
@@ -98,9 +100,11 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
 
         expanded = self._expanded(X)
         self.spreads_ = _spreads(expanded)
-        curve, _, useful = _ridge_among(sites, expanded / self.spreads_, left)
+        expanded /= self.spreads_
+        curve, _, useful = _ridge_among(sites, expanded, left)
         if useful:
-            self.curve_, left = curve, left - _on(curve, expanded / self.spreads_)
+            self.curve_, left = curve, left - _on(curve, expanded)
+        del expanded
         # An effect that grows with the baseline would otherwise leak into the untreated's slope.
         own = self._own(X)
         for arm in (0, 1):
@@ -134,7 +138,9 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
         if self.line_ is not None:
             total += _on(self.line_, _stretched(X))
         if self.curve_ is not None:
-            total += _on(self.curve_, self._expanded(X) / self.spreads_)
+            curve = self.curve_ / np.append(self.spreads_, 1.0)
+            for rows in _in_cache(X):
+                total[rows] += _on(curve, self._expanded(X[rows]))
         return total
 
     def _own(self, X: Floats) -> Floats:
@@ -285,13 +291,26 @@ def lasso_slopes(X: Floats, y: Floats, weights: Floats, sites: Ints | None = Non
 
 def _expanded(X: Floats, bent: list[Floats], knots: list[Floats]) -> Floats:
     index, *others = bent
-    splines = [np.abs(c - knot) for c, own in zip(bent, knots, strict=True) for knot in own]
-    products = [a * b for a, b in combinations_with_replacement(others[:_PRODUCTS], 2)]
-    return np.hstack([np.array([*splines, *products, index * index]).T, _stretched(X)])
+    factors = others[:_PRODUCTS]
+    width = sum(map(len, knots)) + math.comb(len(factors) + 1, 2) + 1 + X.shape[1]
+    columns, at = np.empty((width, len(X))), 0
+    for column, own in zip(bent, knots, strict=True):
+        splines, at = columns[at : at + len(own)], at + len(own)
+        np.abs(np.subtract(column, own[:, None], out=splines), out=splines)
+    for j, (a, b) in enumerate([*combinations_with_replacement(factors, 2), (index, index)], at):
+        np.multiply(a, b, out=columns[j])
+    columns[-X.shape[1] :] = X.T
+    columns[-1] *= _UNPENALISED
+    return columns.T
+
+
+def _in_cache(X: Floats) -> list[slice]:
+    """The rows in runs that fit the processor's cache. Memory, not arithmetic, limits the rest."""
+    return [slice(start, start + _CACHED_ROWS) for start in range(0, len(X), _CACHED_ROWS)]
 
 
 def _spreads(expanded: Floats) -> Floats:
-    return np.append(np.maximum(expanded[:, :-1].std(axis=0), 0.1), 1.0)
+    return np.array([*(max(column.std(), 0.1) for column in expanded.T[:-1]), 1.0])
 
 
 def _stretched(X: Floats) -> Floats:
@@ -299,8 +318,9 @@ def _stretched(X: Floats) -> Floats:
 
 
 def _knots(values: Floats) -> Floats:
-    knots = np.unique(np.quantile(values, [0.1, 0.3, 0.5, 0.7, 0.9], method="lower"))
-    return knots[(knots > values.min()) & (knots < values.max())]
+    ordered = np.sort(values)
+    knots = np.unique(ordered[((len(values) - 1) * _KNOTS).astype(int)])
+    return knots[(knots > ordered[0]) & (knots < ordered[-1])]
 
 
 def ridge(X: Floats, y: Floats, intercept: bool = True) -> tuple[Floats, float, bool]:
@@ -310,14 +330,22 @@ def ridge(X: Floats, y: Floats, intercept: bool = True) -> tuple[Floats, float, 
     leverage h. One decomposition serves all penalties, in a ninth of the time of `RidgeCV`.
     """
     centre, mean = intercept * X.mean(axis=0), intercept * float(y.mean())
-    X, penalties = X - centre, len(y) * _PENALTIES
-    variances, axes = np.linalg.eigh(X.T @ X)
-    X = X @ axes
+    penalties, centred = len(y) * _PENALTIES, y - mean
+    gram, products = np.zeros((X.shape[1],) * 2), np.zeros(X.shape[1])
+    for rows in _in_cache(X):
+        part = X[rows] - centre
+        gram += part.T @ part
+        products += centred[rows] @ part
+    variances, axes = np.linalg.eigh(gram)
     inverses = 1 / (variances.clip(min=0.0)[:, None] + penalties)
-    slopes = inverses * ((y - mean) @ X)[:, None]
-    errors = (((y - mean)[:, None] - X @ slopes) / (1 - intercept / len(y) - X**2 @ inverses)) ** 2
-    best = int(errors.sum(axis=0).argmin())
-    gains, slopes = y * y - errors[:, best], axes @ slopes[:, best]
+    slopes, errors = inverses * (products @ axes)[:, None], np.empty((len(penalties), len(y)))
+    for rows in _in_cache(X):
+        part = axes.T @ (X[rows] - centre).T
+        residuals = centred[rows] - slopes.T @ part
+        leverages = intercept / len(y) + inverses.T @ np.square(part, out=part)
+        errors[:, rows] = (residuals / (1 - leverages)) ** 2
+    best = int(errors.sum(axis=1).argmin())
+    gains, slopes = y * y - errors[best], axes @ slopes[:, best]
     useful = bool(gains.mean() * len(y) ** 0.5 > _GAIN * gains.std())
     return np.append(slopes, mean - centre @ slopes), float(penalties[best]), useful
 
@@ -365,16 +393,19 @@ def has_steps(X: Floats, y: Floats, weights: Floats) -> bool:
     places, columns = np.nonzero(distinct & (points < ordered[-1]))
     if len(X) * len(columns) ** 2 > _MOST_SCREENED:
         return True
-    cuts = np.ones((len(X), len(columns) + 1), np.float32)
-    cuts[:, 1:] = X[:, columns] > points[places, columns]
-    cuts[:, 1:] -= cuts[:, 1:].mean(axis=0)
+    cuts = np.ones((len(X), len(columns) + 1), np.float32, order="F")
+    for cut, column, point in zip(cuts.T[1:], columns, points[places, columns], strict=True):
+        above = X[:, column] > point
+        np.subtract(above, np.float32(np.count_nonzero(above) / len(X)), out=cut)
     y = y - np.average(y, weights=weights)
     terms = (weights * y / (np.sqrt(weights @ y**2 / weights.sum()) or 1.0)).astype(np.float32)
-    sums = (cuts.T * terms) @ cuts
-    cuts *= cuts
-    cuts *= np.sqrt(weights, dtype=np.float32)[:, None]
+    sums, variances = np.zeros((2, cuts.shape[1], cuts.shape[1]))
+    for rows in _in_cache(X):
+        sums += (cuts[rows].T * terms[rows]) @ cuts[rows]
+        squares = cuts[rows] ** 2 * np.sqrt(weights[rows], dtype=np.float32)[:, None]
+        variances += squares.T @ squares
     n_tests = sums.size / 2
-    return bool((sums**2 > chi2.isf(_BY_CHANCE / n_tests, 1) * (cuts.T @ cuts)).any())
+    return bool((sums**2 > chi2.isf(_BY_CHANCE / n_tests, 1) * variances).any())
 
 
 def _binner(X: Floats) -> Callable[[Floats], Floats]:

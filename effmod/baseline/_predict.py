@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.utils.parallel import delayed
 from threadpoolctl import ThreadpoolController
 
-from effmod._parallel import run_jobs
+from effmod._parallel import THREADED_ROWS, run_jobs
 from effmod.baseline._features import Feature, feature_matrix, fences, read_features
 from effmod.baseline._learner import RidgeThenBoosting, fit_on_link, toward_the_median
 from effmod.baseline._links import (
@@ -32,7 +32,7 @@ from effmod.data._design import design_column
 from effmod.data._errors import InputError, check_choice
 from effmod.data._sets import MAX_OUTCOME, MatchedSets, matched_sets, refuse_outcomes
 from effmod.data._types import Bools, Floats, Hashes, Ints
-from effmod.matching._order import _scramble
+from effmod.matching._order import _scramble, order_by_hash
 
 # The usual number for cross-fitting: each model sees 80% of the people, at five fits' cost.
 N_FOLDS = 5
@@ -81,6 +81,7 @@ def predict_baseline(
         "hazard_ratio", the default with `event`, the result is a relative hazard; for
         "restricted_mean" it is the mean time up to `horizon`.
     horizon : float, optional
+        For "restricted_mean", the time up to which survival is averaged.
     event, cluster, exposure : array-like of shape (n_rows,), optional
         As for `SubmaxTest`. The folds take whole clusters. With `exposure`, the result is a rate.
     estimator : scikit-learn regressor, optional
@@ -94,6 +95,32 @@ def predict_baseline(
     -------
     Series or ndarray of shape (n_rows,)
         A Series with X's index where X is a pandas DataFrame.
+
+    Notes
+    -----
+    The default is a ridge regression, then splines and products, then each arm's own slopes, then
+    boosting. A stage that does not predict left-out people is dropped, and wild values are clipped.
+    Boosting differs between releases of scikit-learn, which can move a figure's last digits. Past
+    200,000 rows the model learns on a sample. It is learnt without sampling weights. If the
+    unmatched all have one outcome, beyond chance, that is taken for a filler and they are left out.
+
+    - For a shift, the prediction moves from the mean toward the median where the two part ways.
+      With no `effect` it is the mean.
+    - For subgroups of people, a study with ten or more features and under 25 rows to each starts
+      with a lasso. Boosting is tried only where a cut, or a product of two, explains more of the
+      residuals than chance. For a difference or a ratio, a last stage follows a covariate's long
+      tail past the point where it is clipped. Your own regressor gets no such stage.
+    - Ratios fit the stages on their link; a hazard is a Poisson model of the event, with the
+      cumulative hazard as its exposure. One common slope then undoes the shrinkage, which would
+      pull odds and hazard ratios toward 1.
+    - A restricted mean has one hazard model for the event and one for censoring. No one is weighted
+      for a chance of being followed below 0.1.
+    - Sets such as twins share more than X shows. For differences and shifts of people, the baseline
+      is shrunk where outcomes within sets clearly follow it less than one for one. That is a rough
+      repair, and other measures lack it.
+    - With `cluster`, the sites' covariates have their own ridge penalty, chosen on sites that are
+      left out, so that the model does not learn each site's own effect. On a link's scale a new
+      site is held to the range of the others.
 
     Examples
     --------
@@ -255,7 +282,8 @@ class Cohort:
             if events is None
             else 2 * pd.factorize(outcomes, sort=True)[0] + events
         )
-        people, order = _scramble(kinds + ranks.astype(np.uint64)), np.lexsort([ranks, kinds])
+        people = _scramble(kinds + ranks.astype(np.uint64))
+        order = order_by_hash(kinds, lambda tied: [ranks[tied]])
         units = np.append(sets.owners, sets.n_sets + np.arange(len(self.unmatched)))
         sited = False
         if "cluster" in self.design:
@@ -282,7 +310,11 @@ class Cohort:
             training = rows[own], treated[own], outcomes[own], seen, exposed(own), sites
             return delayed(fit)(*training, wanted, content[wanted])
 
-        predictions = run_jobs(map(job, used), n_jobs, "Adjusting", len(used), unit="fold")
+        threads = learner is None and len(rows) >= THREADED_ROWS
+        # Threads share the limit, so one that ends must not lift it for the others.
+        with _threads().limit(limits=1):
+            jobs = map(job, used)
+            predictions = run_jobs(jobs, n_jobs, "Adjusting", len(used), "fold", threads=threads)
         baseline = np.full(len(content), np.nan)
         baseline[outside] = 0.0
         for fold, predicted in enumerate(predictions):

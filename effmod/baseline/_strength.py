@@ -8,10 +8,10 @@ from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
-from effmod.baseline._features import feature_matrix, read_features
+from effmod.baseline._features import Feature, feature_matrix, read_features
 from effmod.data._covariates import Table
-from effmod.data._types import Bools, Floats, Ints
-from effmod.matching._order import _scramble
+from effmod.data._types import Bools, Floats, Hashes, Ints
+from effmod.matching._order import _scramble, order_by_hash
 
 # So many people give a factor on the odds to about 2%.
 _MOST_PEOPLE = 20_000
@@ -21,7 +21,13 @@ _PARTNERS = 3
 _RIDGE = 1e-6
 
 
-def covariate_strengths(X: Table, treated: Bools, y: Floats, event: Bools | None) -> pd.DataFrame:
+def covariate_strengths(
+    X: Table,
+    treated: Bools,
+    y: Floats,
+    event: Bools | None,
+    read: tuple[list[Feature], Hashes] | None = None,
+) -> pd.DataFrame:
     """By covariate, its factors on the odds of `treatment` and of the higher `outcome`, and Γ.
 
     Λ is from a logistic regression of the treatment on all the covariates. Δ is from one of which
@@ -29,15 +35,16 @@ def covariate_strengths(X: Table, treated: Bools, y: Floats, event: Bools | None
     those pairs whose order is known. Each is exp(√2 s), where s is the standard deviation of the
     part of the covariate's term that the others do not predict, so that √2 s is the root mean
     square gap within a pair matched on the others. Then Γ = (ΛΔ + 1) / (Λ + Δ).
+    `read` is what `read_features` gives for X, if that is at hand.
 
     References
     ----------
     Rosenbaum and Silber, "Amplification of sensitivity analysis in observational studies".
     """
-    features, content = read_features(X, treated)
+    features, content = read or read_features(X, treated)
     # The same people and pairs in any order of the rows. Twins must not be paired by their order.
-    ranks = np.unique(y, return_inverse=True)[1] * 2 + (0 if event is None else event)
-    order = np.lexsort((ranks, treated, content))
+    keys = [y, treated] if event is None else [event, y, treated]
+    order = order_by_hash(content, lambda rows: [key[rows] for key in keys])
     rows = order[np.argsort(_scramble(np.arange(len(order))))][:_MOST_PEOPLE]
     names = np.array([feature.column.name for feature in features], dtype=object)
     table = pd.DataFrame(index=pd.Index(sorted({*names}), name="covariate", dtype=object))

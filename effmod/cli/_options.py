@@ -174,6 +174,12 @@ matching = Heading.MATCHING.of(
         help="What the matching minimises, by default mahalanobis.",
     ),
     click.option(
+        "--block-size",
+        metavar="N",
+        type=int,
+        help="Match within blocks of N people along the propensity score: quick for large files.",
+    ),
+    click.option(
         "--jobs", metavar="N", type=int, help="Processes to use, by default 1; -1 for every core."
     ),
 )

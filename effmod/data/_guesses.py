@@ -7,7 +7,7 @@ otherwise a caution. The option that names the thing also takes "none", which is
 import re
 import shlex
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from itertools import product, takewhile
+from itertools import compress, product, takewhile
 from numbers import Real
 from typing import Any
 
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
+from effmod._parallel import in_threads
 from effmod.data._columns import outcome_values, set_codes, value_labels
 from effmod.data._covariates import Covariate, Factor, level_text, read_column
 from effmod.data._dates import date_readings
@@ -533,25 +534,28 @@ def _sites_of(table: pd.DataFrame, values: pd.Series, slack: float = 0.0) -> Ite
     of the rarer one may be exceptions.
     """
     codes = pd.factorize(values)[0]
-    for name in sorted(table.columns, key=lambda name: not is_cluster_name(name)):
+
+    def is_site_of(column: pd.Series) -> bool:
         # The first rows may have more than their share of the exceptions.
         for rows, allowed in ((slice(_SAMPLE), 5 * slack), (slice(None), slack)):
-            levels, own = pd.factorize(table[name].iloc[rows])[0], codes[rows]
+            levels, own = pd.factorize(column.iloc[rows])[0], codes[rows]
             levels, own = levels[levels >= 0], own[levels >= 0]
             usual = np.zeros(len(sizes := np.bincount(levels)), dtype=own.dtype)
-            usual[levels] = own
             if slack:
                 usual[:] = 2 * np.bincount(levels, own) > sizes
                 allowed *= np.bincount(own, minlength=2).min()
+            else:
+                usual[levels] = own
             if (usual[levels] != own).sum() > allowed:
-                break
-        else:
-            if len(sizes) < FEWEST_CLUSTERS or len(levels) < SITE_SIZE * len(sizes):
-                continue
-            # A column that one arm alone has, such as a dose, is no site.
-            spread = sizes.max() < len(levels) / 3 or (usual == usual[sizes.argmax()]).sum() > 2
-            if spread and np.ptp(usual):
-                yield name
+                return False
+        if len(sizes) < FEWEST_CLUSTERS or len(levels) < SITE_SIZE * len(sizes):
+            return False
+        # A column that one arm alone has, such as a dose, is no site.
+        spread = sizes.max() < len(levels) / 3 or (usual == usual[sizes.argmax()]).sum() > 2
+        return bool(spread and np.ptp(usual))
+
+    names = sorted(table.columns, key=lambda name: not is_cluster_name(name))
+    return compress(names, in_threads(is_site_of, [table[name] for name in names], len(table)))
 
 
 def _is_recoding(column: pd.Series, values: pd.Series) -> bool:

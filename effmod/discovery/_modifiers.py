@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr
 
+from effmod._parallel import in_threads
 from effmod._progress import progress
 from effmod.data._types import Bools
 from effmod.discovery._search import Candidate, Candidates, has_many_levels
@@ -97,12 +98,19 @@ def covariate_contrasts(root: Candidates, gamma: float, alpha: float) -> pd.Data
     search, and with several levels at least Bonferroni's for all their pairs. `reach` is the
     furthest that any difference between its halves or levels can be from none, in units of τ.
     """
-    rows, cuts = {}, root.cuts
-    for cut in progress(cuts, "Contrasting", unit="covariate"):
+    cuts = root.cuts
+    # Each covariate's critical value is found first, as they share their calibration.
+    critical = {
+        cut.name: cut.distribution.isf(alpha)
+        for cut in cuts
+        if not has_many_levels(cut.binned, cut.counts)
+    }
+
+    def contrasted(cut: Candidate) -> tuple[object, ...]:
         parts = _compared(root, cut)
         z = two_sided(alpha / len(cuts) / math.comb(len(parts), 2))
-        if not has_many_levels(cut.binned, cut.counts):
-            z = max(z * (len(parts) > 2), cut.distribution.isf(alpha))
+        if cut.name in critical:
+            z = max(z * (len(parts) > 2), critical[cut.name])
         sides = widest = list(parts)
         if len(parts) > 2:
             ranked = sorted(parts, key=lambda rule: np.nan_to_num(parts[rule].point))
@@ -111,9 +119,11 @@ def covariate_contrasts(root: Candidates, gamma: float, alpha: float) -> pd.Data
         shown, other = (Contrast(parts[a], parts[b], root.tau) for a, b in (sides, widest))
         ends = shown.interval(gamma, z)
         reach = np.abs([*ends, *(other.interval(gamma, z) if widest != sides else ())]).max()
-        rows[cut.name] = *root.measure.reported(np.array([shown.estimate, *ends])), *sides, reach
+        return *root.measure.reported(np.array([shown.estimate, *ends])), *sides, reach
+
+    rows = in_threads(contrasted, cuts, len(root.rows), "Contrasting", "covariate")
     columns = ["estimate", "ci_low", "ci_high", "first", "second", "reach"]
-    table = pd.DataFrame(rows.values(), list(rows), columns)
+    table = pd.DataFrame(rows, [cut.name for cut in cuts], columns)
     return table.astype(dict.fromkeys([*columns[:3], "reach"], float))
 
 

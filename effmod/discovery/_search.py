@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.optimize import brentq
@@ -146,8 +146,12 @@ class Candidates:
         #: Where the sets were made again, the search itself and its Γ.
         self.searched: tuple[Candidates, float] | None = None
         self.bundled, self._best = False, dict[tuple[float, Kind], Candidate | None]()
+        self._contrasts: dict[MaxOfCuts, Contrast] = {}
         self.tau = self._by_flips() if measure.scores_people or trends else self._by_sidak()
         self.found.sort(key=lambda one: -round(one.deviate, 9))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_contrasts": {}}
 
     @property
     def cuts(self) -> list[Candidate]:
@@ -169,7 +173,7 @@ class Candidates:
             np.arange(len(sets.values)),
             self.measure.axis(sets),
         )
-        other.searched, other._best = (self, gamma), {}
+        other.searched, other._best, other._contrasts = (self, gamma), {}, {}
         return other
 
     def _linearised(self) -> tuple[float, Floats, Floats]:
@@ -334,16 +338,21 @@ class Candidates:
 
     def _find_best(self, gamma: float, kind: Kind) -> Candidate | None:
         best, least = None, np.inf
-        found = [one for one in self.found if one.kind == kind]
-        if gamma > 1:
-            found = sorted(found, key=lambda one: round(one.log_tail, 9))[:_LEADERS]
-        for one in found:
+        for one in self._leaders(gamma, kind):
             # No search has a smaller p-value than a single test, and bias only raises it.
-            if math.log(2 / one.distribution.weight) + log_ndtr(-one.deviate) < least - 1e-9:
+            alone = math.log(2 / one.distribution.weight) + log_ndtr(-one.deviate)
+            if (one.log_tail if gamma > 1 else alone) < least - 1e-9:
                 one = self.under_bias(one, gamma)
                 if (tail := one.log_tail) < least - 1e-9:
                     best, least = one, tail
         return best
+
+    def _leaders(self, gamma: float, kind: Kind) -> list[Candidate]:
+        """Those of a kind that are tried at this Γ."""
+        found = [one for one in self.found if one.kind == kind]
+        if gamma == 1:
+            return found
+        return sorted(found, key=lambda one: round(one.log_tail, 9))[:_LEADERS]
 
     def passed(self, gamma: float, alpha: float) -> dict[Kind, Candidate]:
         """The best of each kind, where it passes."""
@@ -357,7 +366,14 @@ class Candidates:
 
     def clearest(self, gamma: float) -> Candidate | None:
         """The candidate that decides the node's test."""
-        found = [one for kind in SHARES if (one := self.best(gamma, kind))]
+        found: list[Candidate] = []
+        for kind in SHARES:
+            # Bias only raises a p-value, so a kind that is behind without it stays behind.
+            if gamma > 1 and found:
+                least = min(map(self._doubt, found))[0]
+                if all(self._doubt(one)[0] > least for one in self._leaders(gamma, kind)):
+                    continue
+            found += filter(None, [self.best(gamma, kind)])
         return min(found, key=self._doubt, default=None)
 
     def _doubt(self, one: Candidate) -> tuple[float, float]:
@@ -410,7 +426,12 @@ class Candidates:
                 return one
         if not one.deviate or (gamma == 1 and not self._needs_floors(one)):
             return one
-        contrast, agreed = self.contrast(one), False
+        if (contrast := self._contrasts.get(one.distribution)) is None:
+            contrast = self.contrast(one)
+            if gamma > 1:
+                # A search over Γ comes back to the same few, and to the same values of τ.
+                self._contrasts[one.distribution] = contrast
+        agreed = False
         if gamma == 1 or one.squares:
             agreed = contrast.margin(1.0, max(_ALONE, _AGREEMENT * one.along)) > 0
         if gamma == 1 and agreed:

@@ -24,7 +24,7 @@ from effmod.discovery._search import Candidate, Candidates
 from effmod.discovery._tree import SubgroupTree, members_of, route
 from effmod.estimators._sample import Sample
 from effmod.inference._estimates import Contrast, SubgroupEstimate
-from effmod.matching._matcher import OptimalMatcher
+from effmod.matching._matcher import OptimalMatcher, blocks_for
 
 # A side is matched again if an imbalance like its worst has less than this chance.
 _CHANCE = 0.05
@@ -114,7 +114,9 @@ def _matcher(
             own = own[np.lexsort([outcomes[own], cohort.treated[own], cohort.content[own]])]
             if len(np.unique(cohort.treated[own])) < 2:
                 return None
-            matcher = OptimalMatcher(n_controls="full", distance="propensity")
+            matcher = OptimalMatcher(
+                n_controls="full", distance="propensity", **blocks_for(len(own))
+            )
             with config_context(transform_output="default"):
                 found = matcher.fit_predict(
                     feature_matrix(cohort.features, own),

@@ -82,6 +82,24 @@ def read_table(
     InputError
         If the file is damaged or ambiguous. The message names the row or column, and the remedy.
 
+    Notes
+    -----
+    - An unnamed first column, R's row names and an unnamed index in Parquet become ``row_names``,
+      which is never a default covariate. R's 1, 2, … are left out, and an index of 0, 1, … is kept
+      only beside a column named like ``partner``.
+    - Merged cells hold their value throughout. In an ``.xls`` file, a formula that was never
+      calculated shows only as empty text, so it is missing, with a note.
+    - Where no column tells what 1.234 means, points are decimal unless semicolons separate the
+      fields; the other cases are errors. Single-precision numbers get the decimals as typed.
+    - ``TRUE`` and ``FALSE`` are 1 and 0. A code such as -99 is a number, unless an SPSS or R file
+      declares it missing. ``007``, or ``1.1`` beside ``1.10`` in small groups of rows, is text.
+    - Factors and categories are text, except 0 and 1; ordered ones keep their order. As a treatment
+      or outcome, codes serve where their labels do not. SAS's catalogue of labels is not read.
+    - A date keeps any time zone's offset, and a Stata week, month or quarter is its first day.
+      Durations are text, such as ``26:00:00``, but R's ``difftime`` is a number.
+    - Sites and weights are read even when `columns` omits them, for a study's cautions. A faulty
+      one is left out with a note.
+
     Examples
     --------
     >>> import pathlib, tempfile

@@ -203,14 +203,16 @@ class Contrast:
     def _deviate(self, gamma: float) -> float:
         """The z at which the interval reaches 0."""
         margin, low, high = partial(self.margin, gamma), 1e-3, 1.0
+        if (start := margin(low)) <= 0:
+            return 0.0
         # The margin is nearly a line in z, so two points all but give its root.
-        if 0 < (near := margin(high)) < (start := margin(low)):
+        if 0 < (near := margin(high)) < start:
             low, high = high, min(1.05 * start / (start - near), LARGEST_Z)
         while margin(high) > 0:
             if high == LARGEST_Z:
                 return high
             low, high = high, min(2 * high, LARGEST_Z)
-        return float(brentq(margin, low, high, xtol=1e-4)) if margin(low) > 0 else 0.0
+        return float(brentq(margin, low, high, xtol=1e-4))
 
     def pvalue(self, gamma: float) -> float:
         return 2 * float(ndtr(-self.deviate(gamma)))

@@ -1,16 +1,22 @@
 """Covariate balance before and after matching."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from effmod._parallel import in_threads
 from effmod.data._columns import check_aligned, set_codes
 from effmod.data._errors import InputError, counted, some
-from effmod.data._types import Bools, Floats
+from effmod.data._types import Bools, Floats, Ints
 from effmod.matching._coded import Coded, as_frame, coded_columns, read_treatment, read_weights
 from effmod.matching._dates import holds_dates, in_days
+
+T = TypeVar("T")
+#: The rows that have a weight, those weights, and their sum.
+_Arm: TypeAlias = tuple[Ints, Floats, float]
 
 BALANCE_COLUMNS = [
     "treated_before",
@@ -73,11 +79,10 @@ def weighted_balance(
     frame: pd.DataFrame, treated: Bools, before: Floats, after: Floats
 ) -> pd.DataFrame:
     """The table, from each row's weight before and after matching."""
-    names, rows = [], []
-    for _, name, _, values in _all_rows(frame):
-        names.append(name)
-        rows.append(_compare(values, treated, before, after))
-    return pd.DataFrame(rows, index=pd.Index(names, name="covariate"), columns=BALANCE_COLUMNS)
+    arms = _arms(treated, before, after)
+    rows = _each_row(frame, lambda _, name, __, values: (name, _compare(_moments(values, arms))))
+    index = pd.Index([name for name, _ in rows], name="covariate")
+    return pd.DataFrame([row for _, row in rows], index=index, columns=BALANCE_COLUMNS)
 
 
 def characteristics(
@@ -89,36 +94,42 @@ def characteristics(
     Any other number has no level, and a weighted `sd` beside its mean. Of two levels, only the
     second has a row.
     """
-    everyone, rows = np.ones(len(treated), bool), []
-    for covariate, _, level, values in _all_rows(frame):
+    arms, people = _arms(treated, before, after), [treated, ~treated]
+    people += [arm & matched for arm in people]
+
+    def described(covariate: Coded, _: str, level: str | None, values: Floats) -> dict[str, object]:
         known = ~np.isnan(values)
         if known.all() and level is not None and (covariate.levels or ())[:-1] == (level,):
-            continue
-        if level is None and np.isin(values[known], (0, 1)).all():
+            return {}
+        if level is None and ((values == 0) | (values == 1) | ~known).all():
             level = "1"
         row: dict[str, object] = {"covariate": covariate.name, "level": level}
-        means = dict(zip(BALANCE_COLUMNS, _compare(values, treated, before, after), strict=True))
-        for when, weights, among in (("before", before, everyone), ("after", after, matched)):
-            for arm, members in (("treated", treated), ("control", ~treated)):
-                own = known & among & members
-                row[f"n_{arm}_{when}"] = np.nan if level is None else values[own].sum()
-                row[f"mean_{arm}_{when}"] = means[f"{arm}_{when}"]
-                row[f"sd_{arm}_{when}"] = (
-                    _spread([(values[own], weights[own])]) if level is None else np.nan
-                )
-            row[f"std_diff_{when}"] = means[f"std_diff_{when}"]
-        rows.append(row)
-    table = pd.DataFrame(rows)
+        moments = _moments(values, arms)
+        figures = _compare(moments)
+        for k, name in enumerate(BALANCE_COLUMNS[:4]):
+            row[f"n_{name}"] = np.nan if level is None else np.sum((values == 1) & people[k])
+            row[f"mean_{name}"] = figures[k]
+            row[f"sd_{name}"] = moments[k, 2] ** 0.5 if level is None else np.nan
+            if k % 2:
+                row[BALANCE_COLUMNS[4 + k // 2]] = figures[4 + k // 2]
+        return row
+
+    table = pd.DataFrame(filter(None, _each_row(frame, described)))
     return table.astype({name: "Int64" for name in table if name.startswith("n_")})
 
 
-def _all_rows(frame: pd.DataFrame) -> Iterator[tuple[Coded, str, str | None, Floats]]:
+def _each_row(frame: pd.DataFrame, work: Callable[[Coded, str, str | None, Floats], T]) -> list[T]:
+    """The work on each row of the table, given its covariate and what `_rows` yields."""
     dates = [name for name in frame if holds_dates(frame[name])]
     covariates = coded_columns(in_days(frame, dates))
     for covariate in covariates:
         covariate.check_levels("If it is an id, leave it out of X; otherwise merge levels.")
-    for label, covariate in zip(frame, covariates, strict=True):
-        yield from ((covariate, *row) for row in _rows(covariate, " (days)" * (label in dates)))
+
+    def of(j: int) -> list[T]:
+        unit = " (days)" * (frame.columns[j] in dates)
+        return [work(covariates[j], *row) for row in _rows(covariates[j], unit)]
+
+    return [row for rows in in_threads(of, range(len(covariates)), len(frame)) for row in rows]
 
 
 def set_weights(treated: Bools, matched_set: Any) -> Floats:
@@ -141,10 +152,10 @@ def set_weights(treated: Bools, matched_set: Any) -> Floats:
 def standardised_rows(covariates: list[Coded], treated: Bools, sampling: Floats) -> Floats:
     """The values behind each row of the table, in its standard deviations; NaN where unknown."""
     found = [values for covariate in covariates for *_, values in _rows(covariate, "")]
+    arms = _arms(treated, sampling)
     for k, values in enumerate(found):
-        arms = [~np.isnan(values) & arm & (sampling > 0) for arm in (treated, ~treated)]
         values = values - np.nanmin(values)
-        spread = _spread([(values[arm], sampling[arm]) for arm in arms])
+        spread = _spread(_moments(values, arms))
         found[k] = values / (spread if spread > 0 else np.nanmax(values) or 1.0)
     return np.reshape(found, (-1, len(treated)))
 
@@ -161,36 +172,49 @@ def _rows(covariate: Coded, unit: str) -> Iterator[tuple[str, str | None, Floats
         yield f"{covariate.name} (missing)", "(missing)", missing.astype(np.float64)
 
 
-def _mean(x: Floats, weights: Floats) -> float:
-    """Sums are taken in sorted order, so that not even the last bit follows the rows' order."""
-    used = weights > 0
-    return (
-        np.sort((weights * x)[used]).sum() / np.sort(weights[used]).sum() if used.any() else np.nan
-    )
+def _sum(terms: Floats) -> float:
+    """Taken in sorted order, so that not even the last bit follows the rows' order."""
+    return float(np.sort(terms).sum())
 
 
-def _spread(arms: list[tuple[Floats, Floats]]) -> float:
-    """The root of the average of the arms' variances, from their values and weights."""
-    variances = []
-    for x, w in arms:
-        if (n := np.count_nonzero(w)) > 1:
-            x = x - x.min()
-            variances.append(_mean((x - _mean(x, w)) ** 2, w) * n / (n - 1))
-    return np.sqrt(np.mean(variances)) if variances else np.nan
+def _arms(treated: Bools, *weightings: Floats) -> list[_Arm]:
+    """The treated and the controls, under each weighting in turn."""
+    arms = []
+    for weights, arm in product(weightings, (treated, ~treated)):
+        rows = np.flatnonzero(arm & (weights > 0))
+        arms.append((rows, weights[rows], _sum(weights[rows])))
+    return arms
 
 
-def _compare(values: Floats, treated: Bools, sampling: Floats, weights: Floats) -> list[float]:
-    known = ~np.isnan(values)
-    # Measured from one of its values, a constant column is exactly 0.
-    origin = values[known].min()
-    before, after, arms = [], [], []
-    for group in (known & treated, known & ~treated):
-        x, w = values[group] - origin, sampling[group]
-        after.append(_mean(x, weights[group]))
-        before.append(_mean(x, w))
-        arms.append((x, w))
-    spread = _spread(arms)
-    gaps = np.array([before[0] - before[1], after[0] - after[1]])
+def _moments(values: Floats, arms: list[_Arm]) -> Floats:
+    """A row for each arm: its least known value, its mean above that, and its variance.
+
+    Measured from one of its values, a constant is exactly 0.
+    """
+    moments = np.full((len(arms), 3), np.nan)
+    for own, (rows, weights, total) in zip(moments, arms, strict=True):
+        x = values.take(rows)
+        if not (known := ~np.isnan(x)).all():
+            x, weights = x[known], weights[known]
+            total = _sum(weights)
+        if n := len(x):
+            own[0] = x.min()
+            x -= own[0]
+            own[1] = _sum(weights * x) / total
+            x -= own[1]
+            own[2] = _sum(weights * x * x) / total * n / (n - 1) if n > 1 else np.nan
+    return moments
+
+
+def _spread(moments: Floats) -> float:
+    """The root of the average of the first two arms' variances."""
+    variances = moments[:2, 2][~np.isnan(moments[:2, 2])]
+    return np.sqrt(variances.mean()) if len(variances) else np.nan
+
+
+def _compare(moments: Floats) -> list[float]:
+    """The figures of BALANCE_COLUMNS."""
+    gaps = (moments[::2, :2] - moments[1::2, :2]).sum(axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        standardised = np.where(gaps == 0, 0.0, gaps / spread)
-    return [*(origin + np.array(before + after)), *standardised]
+        standardised = np.where(gaps == 0, 0.0, gaps / _spread(moments))
+    return [*moments[:, :2].sum(axis=1), *standardised]

@@ -84,7 +84,13 @@ def _measure(caliper: Caliper, covariate: Coded) -> tuple[float, Caliper]:
 
 def has_partner(subjects: Subjects, seekers: Ints, others: Ints) -> Bools:
     """Whether each seeker has one of the others within all calipers."""
-    return some_partner(subjects, seekers, others) >= 0
+    if len(subjects.widths) > 1:
+        return some_partner(subjects, seekers, others) >= 0
+    # On a line, only the next below and the next above need be tried.
+    line, values = np.sort(subjects.bounded[others, 0]), subjects.bounded[seekers, 0]
+    above = line.searchsorted(values)
+    gaps = np.abs(line.take([above - 1, above], mode="clip") - values)
+    return gaps.min(axis=0) <= subjects.widths[0]
 
 
 def some_partner(subjects: Subjects, seekers: Ints, others: Ints) -> Ints:

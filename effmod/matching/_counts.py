@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from effmod._parallel import in_threads
 from effmod.data._errors import Note, counted, some
 from effmod.data._types import Bools, Ints
 from effmod.matching._calipers import Caliper, has_partner
@@ -22,10 +23,13 @@ def count_unmatched(
 ) -> pd.DataFrame:
     """Count the unmatched by cause and group. `strata` lists those with both groups."""
     cause = np.zeros(len(treated), dtype=np.intp)
-    for members in strata:
+
+    def explain(members: tuple[Ints, Ints]) -> None:
         for group, others in (members, members[::-1]):
             left = group[unmatched[group]]
             cause[left] = 1 + has_partner(subjects, left, others) if subjects.has_calipers else 2
+
+    in_threads(explain, strata, len(treated))
     counts = {
         name: np.bincount(cause[unmatched & group], minlength=len(_CAUSES))
         for name, group in (("treated", treated), ("control", ~treated))
@@ -34,7 +38,11 @@ def count_unmatched(
 
 
 def describe_sets(
-    unmatched: pd.DataFrame, members: Ints, n_controls: int | None, max_set_size: int
+    unmatched: pd.DataFrame,
+    members: Ints,
+    n_controls: int | None,
+    max_set_size: int,
+    block_size: int | None,
 ) -> list[str]:
     """Sentences on who was matched.
 
@@ -60,7 +68,9 @@ def describe_sets(
         reasons = dict(_CAUSES)
         if n_controls is None:
             reasons["surplus"] = f"with no room in a set of at most {max_set_size:,}"
-        elif group == "control":
+        if block_size:
+            reasons["surplus"] = "for whom their block had no partner left"
+        if n_controls is not None and group == "control":
             reasons["surplus"] = "not needed for any set"
         for cause, reason in reasons.items():
             if n := int(unmatched.loc[cause, group]):
@@ -98,7 +108,7 @@ def describe_separation(
 
 
 def describe_method(
-    widths: dict[str, Caliper], covariates: list[Coded], optimal: bool
+    widths: dict[str, Caliper], covariates: list[Coded], optimal: bool, block_size: int | None
 ) -> list[str]:
     """Sentences on how they were matched."""
     notes = []
@@ -111,7 +121,12 @@ def describe_method(
         )
     if incomplete := sorted(c.name for c in covariates if np.isnan(c.values).any()):
         notes.append(f"Being missing was matched on as a value of its own in {some(incomplete)}.")
-    if not optimal:
+    if block_size:
+        notes.append(
+            f"The match was made within blocks of about {block_size:,} people who are next to each "
+            "other on the propensity score."
+        )
+    elif not optimal:
         notes.append(
             "Large strata were matched among near neighbours: the number matched is the largest "
             "possible, but a slightly smaller total distance may exist."

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.stats import rankdata
 from sklearn.linear_model import LogisticRegression
 
+from effmod._parallel import in_threads
 from effmod.data._errors import InputError
 from effmod.data._types import Bools, Floats
 from effmod.matching._coded import Coded
@@ -16,6 +17,8 @@ MAX_COLUMNS = 2_000
 MAX_ENTRIES = 250_000_000
 # A direction with less than this share of the largest variance is collinearity.
 _COLLINEAR = 1e-10
+# From a fit to this many of the people, Newton's method needs only a few steps for them all.
+_START = 100_000
 
 
 def points_of(distance: str, covariates: list[Coded], treated: Bools, logits: Any) -> Floats:
@@ -57,10 +60,13 @@ def propensity_logits(
     design = _design(covariates, len(treated))
     if design.shape[1] == 0:
         return np.full(len(treated), np.log(treated.sum() / (~treated).sum()))
-    model = LogisticRegression(C=1.0, solver="newton-cholesky", tol=1e-8)
+    model = LogisticRegression(C=1.0, solver="newton-cholesky", tol=1e-8, warm_start=True)
+    some = slice(None, None, len(design) // _START or 1)
     with warnings.catch_warnings():
         # Where the arms are alike the solver starts at the optimum, and can find no better step.
         warnings.filterwarnings("ignore", "Line search of Newton solver")
+        if len(design) >= 3 * _START and 0 < treated[some].mean() < 1:
+            model.fit(design[some], treated[some], None if weights is None else weights[some])
         return model.fit(design, treated, weights).decision_function(design)
 
 
@@ -80,21 +86,29 @@ def _design(covariates: list[Coded], n: int, ranked: bool = False) -> Floats:
     """Standardised numbers and centred indicators, with constant columns left out."""
     for covariate in covariates:
         covariate.check_levels("If it is an id, leave it out of X; otherwise list it in exact.")
-    width = sum(len(c.levels or "x") + bool(np.isnan(c.values).any()) for c in covariates)
-    if width > MAX_COLUMNS or n * width > MAX_ENTRIES:
+    widths = [len(c.levels or "x") + bool(np.isnan(c.values).any()) for c in covariates]
+    if (width := sum(widths)) > MAX_COLUMNS or n * width > MAX_ENTRIES:
         raise InputError(
             f"With a column for each factor level, X has {n:,} rows and {width:,} columns; the "
             f"limits are {MAX_COLUMNS:,} columns and {MAX_ENTRIES:,} cells. List the factors with "
             "many levels in exact, or use fewer covariates."
         )
     design = np.empty((n, width), order="F")
-    used = 0
-    for covariate in covariates:
-        for column in _columns(covariate, ranked):
+    starts = np.cumsum([0, *widths])
+
+    def fill(j: int) -> list[int]:
+        places = []
+        for place, column in enumerate(_columns(covariates[j], ranked), starts[j]):
             if column.min() < column.max():
-                design[:, used] = column - column.mean()
-                used += 1
-    return design[:, :used]
+                np.subtract(column, column.mean(), out=design[:, place])
+                places.append(place)
+        return places
+
+    used = [place for own in in_threads(fill, range(len(covariates)), n) for place in own]
+    for new, old in enumerate(used):
+        if new < old:
+            design[:, new] = design[:, old]
+    return design[:, : len(used)]
 
 
 def _columns(covariate: Coded, ranked: bool) -> Iterator[Floats]:

@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
+from effmod._parallel import in_threads
 from effmod.data._arguments import check_whole, described, is_whole
 from effmod.data._errors import InputError, some
 from effmod.data._sets import MAX_SET_SIZE
@@ -31,11 +32,16 @@ from effmod.matching._distances import points_of, propensity_logits
 from effmod.matching._full import check_full_size, match_fully
 from effmod.matching._order import canonical_order
 from effmod.matching._problem import Subjects
-from effmod.matching._strata import Solver, Stratum, match_strata, mixed_strata
+from effmod.matching._strata import Solver, Stratum, in_blocks, match_strata, mixed_strata
 
 _DISTANCES = ("mahalanobis", "rank_mahalanobis", "propensity")
 # An exact factor with more levels than this is kept out of the propensity model.
 _MODELLED_LEVELS = 100
+#: Smaller blocks would lose many subjects at their edges, and save no time.
+FEWEST_IN_BLOCK = 100
+# Past this many people, effmod's own matches are in blocks. `benchmarks.matching blocks` chose the
+# size: a block's distances then stay in the processor's cache.
+_LARGE, _BLOCK_SIZE = 50_000, 1_000
 
 
 class MatchRecord(NamedTuple):
@@ -76,8 +82,12 @@ class OptimalMatcher(BaseEstimator):
     distance : {"mahalanobis", "rank_mahalanobis", "propensity"}, default="mahalanobis"
         The rank-based form resists outliers and rare indicators. ``"propensity"`` is the
         difference in log odds from a logistic regression on X.
+    block_size : int, default=None
+        Cut each larger stratum along the propensity score, into blocks of about this many people,
+        and match within those. Time then grows only in proportion to the cohort, though the
+        members of a set are less alike. `analyze` does this for more than 50,000 people.
     n_jobs : int, default=None
-        Exact strata matched at once, through joblib; -1 for every core. A lone stratum uses the
+        Strata or blocks matched at once, through joblib; -1 for every core. A lone stratum uses the
         cores for its neighbour search. The result is the same for any value.
 
     Attributes
@@ -94,14 +104,15 @@ class OptimalMatcher(BaseEstimator):
     total_distance_, mean_distance_ : float
         Over all treated-control pairs within sets.
     is_optimal_ : bool
-        True if the total is certainly the least possible; False if a neighbour graph was used.
+        True if the total is certainly the least possible; False with a neighbour graph or blocks.
     caliper_widths_ : dict
         Each caliper in its column's own units.
     propensity_ : ndarray or None
-        Each row's propensity score, where the distance or a caliper uses it.
+        Each row's propensity score, where the distance, a caliper or the blocks use it.
     notes_ : tuple of str
         Sentences for a summary: what was matched and what was left out.
     n_features_in_ : int
+        The number of columns of X.
     feature_names_in_ : ndarray of str
         Where X has column names.
 
@@ -128,6 +139,7 @@ class OptimalMatcher(BaseEstimator):
         n_controls: int | Literal["full"] = 1,
         max_set_size: int | None = None,
         distance: str = "mahalanobis",
+        block_size: int | None = None,
         n_jobs: int | None = None,
     ) -> None:
         self.exact = exact
@@ -135,6 +147,7 @@ class OptimalMatcher(BaseEstimator):
         self.n_controls = n_controls
         self.max_set_size = max_set_size
         self.distance = distance
+        self.block_size = block_size
         self.n_jobs = n_jobs
 
     def fit(self, X: Any, treatment: Any, *, sampling_weight: Any = None) -> Self:
@@ -166,12 +179,16 @@ class OptimalMatcher(BaseEstimator):
         covariates, order, stratum, pattern = canonical_order(
             coded_columns(in_days(frame, dates, "category")), exact, treated, frame.index
         )
-        covariates, treated = [c.take(order) for c in covariates], treated[order]
+        covariates = in_threads(lambda column: column.take(order), covariates, len(order))
+        treated = treated[order]
         strata = mixed_strata(stratum, treated)
-        solve = self._solver(strata)
+        largest = max((sum(map(len, stratum)) for stratum in strata), default=0)
+        block_size = int(self.block_size) if self.block_size and largest > self.block_size else None
+        # A stratum that is too large is refused before any long work.
+        solve = self._solver([] if block_size else strata)
 
         logits, limited = None, {caliper.column for caliper in calipers.values()}
-        if self.distance == "propensity" or "propensity" in limited:
+        if self.distance == "propensity" or "propensity" in limited or block_size:
             modelled = [
                 c
                 for c in covariates
@@ -181,7 +198,7 @@ class OptimalMatcher(BaseEstimator):
             logits = propensity_logits(modelled, treated, weights)[
                 np.searchsorted(pattern, pattern)
             ]
-            if "propensity" in limited:
+            if "propensity" in limited or block_size:
                 limited |= {c.name for c in modelled}
         bounded, reaches, widths = caliper_columns(
             list(calipers.values()), covariates, logits, len(treated)
@@ -190,10 +207,16 @@ class OptimalMatcher(BaseEstimator):
             self.distance, [c for c in covariates if c.name not in exact], treated, logits
         )
         subjects = Subjects(points, bounded, reaches, pattern)
-        first, second, self.is_optimal_ = match_strata(solve, subjects, strata, self.n_jobs)
+        blocks = strata
+        if block_size:
+            assert logits is not None
+            solve = self._solver(blocks := in_blocks(strata, logits, block_size))
+        first, second, optimal = match_strata(solve, subjects, blocks, self.n_jobs)
+        self.is_optimal_ = optimal and not block_size
 
         labels, members = _number_sets(first, second, len(treated))
-        restore = np.argsort(order)
+        restore = np.empty_like(order)
+        restore[order] = np.arange(len(order))
         self.labels_ = labels[restore]
         if isinstance(X, pd.DataFrame):
             self.labels_ = pd.Series(self.labels_, X.index, dtype="Int64", name="matched_set")
@@ -205,13 +228,14 @@ class OptimalMatcher(BaseEstimator):
         self.unmatched_ = count_unmatched(subjects, strata, treated, np.isnan(labels))
         suspects = [c for c in covariates if c.name in limited | exact]
         self.notes_ = (
-            *describe_sets(self.unmatched_, members, self._ratio(), self._size_limit()),
+            *describe_sets(self.unmatched_, members, self._ratio(), self._size_limit(), block_size),
             *describe_separation(self.unmatched_, treated, suspects),
-            *describe_method(widths, covariates, self.is_optimal_),
+            *describe_method(widths, covariates, optimal, block_size),
         )
         self._record = self._describe(
             frame.columns.tolist() if named else [],
             {str(key): widths[caliper.column] for key, caliper in calipers.items()},
+            block_size,
         )
         return self
 
@@ -260,11 +284,14 @@ class OptimalMatcher(BaseEstimator):
             return partial(match_fully, max_set_size=self._size_limit())
         return partial(match_stratum, n_controls=n_controls)
 
-    def _describe(self, names: list[str], widths: dict[str, Caliper]) -> MatchRecord:
+    def _describe(
+        self, names: list[str], widths: dict[str, Caliper], block_size: int | None
+    ) -> MatchRecord:
         settings = {
             "distance": self.distance,
             "n_controls": self._ratio() or "full",
             "max_set_size": None if self.max_set_size is None else int(self.max_set_size),
+            "block_size": block_size,
             "exact": sorted(map(str, self._exact())),
             "caliper": {name: width.deviations for name, width in widths.items()},
             "caliper_units": {name: width.units for name, width in widths.items()},
@@ -292,6 +319,8 @@ class OptimalMatcher(BaseEstimator):
                 raise InputError(
                     'max_set_size applies only to full matching. Drop it, or set n_controls="full".'
                 )
+        if self.block_size is not None:
+            check_whole("block_size", self.block_size, FEWEST_IN_BLOCK)
         if self.n_jobs is not None and not (is_whole(self.n_jobs) and self.n_jobs):
             raise InputError(
                 "n_jobs must be a whole number other than 0, such as -1 for every core; "
@@ -316,6 +345,11 @@ class OptimalMatcher(BaseEstimator):
                 )
             calipers[key] = Caliper(name, *read_width(key, width))
         return {_column_name(key, frame, "exact") for key in self._exact()}, calipers
+
+
+def blocks_for(n_people: int) -> dict[str, Any]:
+    """The argument, if any, that keeps a match of this many people quick."""
+    return {"block_size": _BLOCK_SIZE} if n_people > _LARGE else {}
 
 
 def _column_name(key: Any, frame: pd.DataFrame, argument: str) -> str:

@@ -1,10 +1,13 @@
 """An order for rows and columns that depends on their content, not on how they arrived."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from effmod.data._types import Bools, Floats, Ints
+from effmod._parallel import in_threads
+from effmod.data._types import Bools, Floats, Hashes, Ints
 from effmod.matching._coded import Coded
 
 
@@ -16,30 +19,46 @@ def canonical_order(
     Rows are grouped by stratum and scrambled within it, with identical rows (one pattern) side
     by side. Those are ordered by a hash of their index: its plain order may be the outcome's.
     """
+
     # Ranks, so that neither a column's unit nor its last bits change the order.
-    ranks = {c.name: _ranks(c.values) for c in covariates}
-    columns = sorted(
-        covariates, key=lambda c: (int(_scramble(2 * ranks[c.name] + treated).sum()), c.name)
-    )
+    def ranked(column: Coded) -> tuple[int, str, NDArray[np.int32], Coded]:
+        rank = _ranks(column.values)
+        counts = np.bincount(2 * rank + treated).astype(np.uint64)
+        return int((_scramble(np.arange(len(counts))) * counts).sum()), column.name, rank, column
+
+    found = sorted(in_threads(ranked, covariates, len(treated)), key=lambda one: one[:2])
     stratum = np.zeros(len(treated), dtype=np.int64)
     content = np.zeros(len(treated), dtype=np.uint64)
-    for column in columns:
-        rank = ranks[column.name]
+    for _, name, rank, _ in found:
         content = _scramble(content + rank.astype(np.uint64))
-        if column.name in exact:
+        if name in exact:
             stratum = pd.factorize(stratum * (int(rank.max()) + 1) + rank, sort=True)[0]
-    keys = [_scramble(pd.util.hash_pandas_object(index).to_numpy()), content, stratum]
-    if index.has_duplicates:
-        keys.insert(0, _scramble(np.arange(len(index))))
-    rows = np.lexsort(keys)
+
+    def among_twins(rows: Ints) -> list[Hashes]:
+        keys = [_scramble(pd.util.hash_pandas_object(index[rows]).to_numpy())]
+        return [_scramble(rows), *keys] if index.has_duplicates else keys
+
+    rows = order_by_hash(content, among_twins)
+    rows = rows[stratum[rows].astype(np.min_scalar_type(stratum.max())).argsort(kind="stable")]
     content = content[rows]
     pattern = np.concatenate([[0], np.cumsum(content[1:] != content[:-1])])
-    return columns, rows, stratum[rows], pattern
+    return [one[3] for one in found], rows, stratum[rows], pattern
+
+
+def order_by_hash(hashes: Hashes, ties: Callable[[Ints], list[np.ndarray]]) -> Ints:
+    """As ``np.lexsort([*keys, hashes])``, where `ties` gives the keys of the few rows that tie."""
+    order = hashes.argsort()
+    same = np.diff(hashes[order]) == 0
+    if same.any():
+        tied = np.append(same, False) | np.append(False, same)
+        rows = np.sort(order[tied])
+        order[tied] = rows[np.lexsort([*ties(rows), hashes[rows]])]
+    return order
 
 
 def _ranks(values: Floats) -> NDArray[np.int32]:
     """From 1, with no gaps; 0 if missing. Hashing is quicker for few values, sorting for many."""
-    if len(np.unique(values[:1000])) < 500:
+    if len(np.unique(first := values[:20_000])) < 0.95 * len(first):
         return pd.factorize(values, sort=True)[0].astype(np.int32) + 1
     ranks = np.unique(values, return_inverse=True)[1] + 1
     return np.where(np.isnan(values), 0, ranks).astype(np.int32)
@@ -47,7 +66,10 @@ def _ranks(values: Floats) -> NDArray[np.int32]:
 
 def _scramble(values: Ints) -> NDArray[np.uint64]:
     """The SplitMix64 mixing function: a fixed one-to-one map that destroys order."""
-    x = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return x ^ (x >> np.uint64(31))
+    x = values.astype(np.uint64)
+    x += np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        x ^= x >> np.uint64(shift)
+        x *= np.uint64(factor)
+    x ^= x >> np.uint64(31)
+    return x

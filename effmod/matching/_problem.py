@@ -22,9 +22,9 @@ class Subjects:
     #: How many threads a search among them may use.
     threads: int = 1
 
-    def part(self, start: int, stop: int, threads: int) -> "Subjects":
-        rows = slice(start, stop)
-        pattern = self.pattern[rows] - self.pattern[start]
+    def part(self, rows: Ints, threads: int) -> "Subjects":
+        """These subjects, among whom identical ones must be side by side."""
+        pattern = np.cumsum(np.diff(self.pattern[rows], prepend=self.pattern[rows[0]]) != 0)
         return Subjects(self.points[rows], self.bounded[rows], self.widths, pattern, threads)
 
     @property

@@ -1,14 +1,14 @@
-"""Match the exact strata one by one, as jobs."""
+"""Match the exact strata, or their blocks, one by one as jobs."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import delayed
 
-from effmod._parallel import run_jobs
-from effmod.data._types import Bools, Ints
+from effmod._parallel import in_threads, run_jobs
+from effmod.data._types import Bools, Floats, Ints
 from effmod.matching._nearest import allowed_threads
 from effmod.matching._problem import Subjects
 
@@ -20,6 +20,7 @@ Solver: TypeAlias = Callable[[Subjects, Ints, Ints], Matched]
 
 # Small strata share a job, of about this many subjects.
 _JOB_SIZE = 2_000
+_THREADED_PAIRS = 5_000_000
 
 
 def mixed_strata(stratum: Ints, treated: Bools) -> list[Stratum]:
@@ -31,32 +32,58 @@ def mixed_strata(stratum: Ints, treated: Bools) -> list[Stratum]:
     return [(rows[treated[rows]], rows[~treated[rows]]) for rows in members]
 
 
+def in_blocks(strata: list[Stratum], logits: Floats, block_size: int) -> list[Stratum]:
+    """The strata cut along the propensity score, into the blocks that have both groups.
+
+    A stratum's blocks are of about one size. No cut parts equal scores, and so none parts twins.
+    """
+
+    def cut(stratum: Stratum) -> list[Stratum]:
+        scores = np.sort(logits[np.concatenate(stratum)])
+        if (count := -(-len(scores) // block_size)) == 1:
+            return [stratum]
+        starts, parts = scores[np.arange(1, count) * len(scores) // count], []
+        for group in stratum:
+            block = starts.searchsorted(logits[group], "right").astype(np.min_scalar_type(count))
+            ends = np.cumsum(np.bincount(block, minlength=count))
+            parts.append(np.split(group[block.argsort(kind="stable")], ends[:-1]))
+        return [(a, b) for a, b in zip(*parts, strict=True) if len(a) and len(b)]
+
+    return [block for blocks in in_threads(cut, strata, len(logits)) for block in blocks]
+
+
 def match_strata(
     solve: Solver, subjects: Subjects, strata: list[Stratum], n_jobs: int | None
 ) -> Matched:
     """Each job is sent its own subjects only. Workers that have no job lend it their cores."""
-    jobs: list[tuple[int, list[Stratum]]] = []
-    for treated, controls in strata:
-        start, stop = min(treated[0], controls[0]), _stop((treated, controls))
-        if not jobs or stop - jobs[-1][0] > _JOB_SIZE:
-            jobs.append((start, []))
-        jobs[-1][1].append((treated - jobs[-1][0], controls - jobs[-1][0]))
+    jobs: list[list[Stratum]] = []
+    room = 0
+    for stratum in strata:
+        if (room := room - sum(map(len, stratum))) < 0:
+            jobs.append([])
+            room = _JOB_SIZE - sum(map(len, stratum))
+        jobs[-1].append(stratum)
     spare = effective_n_jobs(n_jobs) // max(len(jobs), 1)
     threads = min(spare, allowed_threads()) if spare > 1 else 1
-    calls = (
-        delayed(_match)(solve, subjects.part(start, start + _stop(own[-1]), threads), own, start)
-        for start, own in jobs
-    )
-    return _joined(run_jobs(calls, n_jobs if len(jobs) > 1 else 1, "Matching", len(jobs), "part"))
+
+    def call(own: list[Stratum]) -> Any:
+        members = [np.sort(np.concatenate(stratum)) for stratum in own]
+        starts, rows = np.cumsum([0, *map(len, members[:-1])]), np.concatenate(members)
+        places = [
+            (start + among.searchsorted(treated), start + among.searchsorted(controls))
+            for (treated, controls), among, start in zip(own, members, starts, strict=True)
+        ]
+        return delayed(_match)(solve, subjects.part(rows, threads), places, rows)
+
+    # The dense solver releases the interpreter; the search among neighbours often does not.
+    dense = all(len(treated) * len(controls) <= _THREADED_PAIRS for treated, controls in strata)
+    n_jobs = n_jobs if len(jobs) > 1 else 1
+    return _joined(run_jobs(map(call, jobs), n_jobs, "Matching", len(jobs), "part", threads=dense))
 
 
-def _stop(stratum: Stratum) -> int:
-    return int(max(stratum[0][-1], stratum[1][-1])) + 1
-
-
-def _match(solve: Solver, subjects: Subjects, strata: list[Stratum], start: int) -> Matched:
+def _match(solve: Solver, subjects: Subjects, strata: list[Stratum], rows: Ints) -> Matched:
     treated, controls, exact = _joined([solve(subjects, *stratum) for stratum in strata])
-    return treated + start, controls + start, exact
+    return rows[treated], rows[controls], exact
 
 
 def _joined(parts: list[Matched]) -> Matched:

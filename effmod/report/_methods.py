@@ -70,16 +70,20 @@ def _matching(matcher: MatchRecord) -> str:
         limits.append(f"within {width:.3g} standard deviations on {of}{units}")
     if settings["max_set_size"]:
         limits.append(f"in sets of at most {settings['max_set_size']}")
-    names = matcher.covariates
+    if settings["block_size"]:
+        size = settings["block_size"]
+        limits.append(f"within blocks of about {size:,} people along the propensity score")
+    names, sparse = matcher.covariates, not (settings["is_optimal"] or settings["block_size"])
+    others = "" if count in (1, "full") else f", and sets with up to {count} controls"
     chosen = (
-        "Among pairs and full matching, each with a caliper or without, the design was chosen for "
-        "its balance and precision, without outcomes. "
+        f"Among pairs and full matching, each with a caliper or without{others}, the design was "
+        "chosen for its balance and precision, without outcomes. "
     )
     return chosen * matcher.chosen + (
         f"Treated subjects were matched {how}"
         f"{', ' if limits else ''}{fmt.joined(limits)}. As many as possible were matched, with "
         f"the least total {_DISTANCES[settings['distance']]}"
-        f"{'' if settings['is_optimal'] else ' over a graph of near neighbours'}"
+        f"{' over a graph of near neighbours' * sparse}"
         f"{f'; the covariates were {fmt.joined(names)}' if names else ''}."
     )
 

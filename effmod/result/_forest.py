@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from effmod._progress import progress
+from effmod._parallel import in_threads
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools, Floats, Ints
 from effmod.discovery._modifiers import estimate_in
@@ -23,19 +23,24 @@ def forest_table(fit: Fit) -> pd.DataFrame:
     assert root is not None
     events = root.sets.values if fit.measure.rate_weights else given.events
     nodes = {fit.analysis.subgroups.members_in(k - 1, given).tobytes(): k for k in fit.shown[1:]}
-    pvalues, records = fit.covariate_pvalues["pvalue"], []
+    pvalues = fit.covariate_pvalues["pvalue"]
     names = [*pvalues.index, *(name for name in root.columns if name not in pvalues.index)]
-    for name in progress(names, "Tabulating", unit="covariate"):
-        for level, label, bins in root.columns[name].labelled_parts(3):
-            rows = np.flatnonzero(bins[root.columns[name].codes])
-            own = rows if fit.measure.of_people else given.members_of(rows)
-            if node := nodes.get(own.tobytes()):
-                effect = fit.described(node)
-            else:
-                effect = estimate_in(root, name, bins).summary(fit.gamma, (z, z))
-            seen = *_by_arm(given, own, None), *_outcomes(given, own, events)
-            ends = (effect[key] for key in _ENDS)
-            records.append((name, level, *seen, *ends, pvalues.get(name), label, bool(node)))
+    parts = [(name, *part) for name in names for part in root.columns[name].labelled_parts(3)]
+    reported = {node: fit.described(node) for node in nodes.values()}
+
+    def record(part: tuple[str, str, str, Bools]) -> tuple[object, ...]:
+        name, level, label, bins = part
+        rows = np.flatnonzero(bins[root.columns[name].codes])
+        own = rows if fit.measure.of_people else given.members_of(rows)
+        if node := nodes.get(own.tobytes()):
+            effect = reported[node]
+        else:
+            effect = estimate_in(root, name, bins).summary(fit.gamma, (z, z))
+        seen = *_by_arm(given, own, None), *_outcomes(given, own, events)
+        ends = (effect[key] for key in _ENDS)
+        return name, level, *seen, *ends, pvalues.get(name), label, bool(node)
+
+    records = in_threads(record, parts, len(given.values), "Tabulating", "row")
     counts = ["n_treated", "n_control"]
     outcomes = [f"{'mean' if events is None else 'events'}_{arm}" for arm in ("treated", "control")]
     numbers = [*counts, *outcomes, *_ENDS, "pvalue_interaction"]

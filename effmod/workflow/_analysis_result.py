@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from joblib import parallel_config
 
 from effmod.data._covariates import as_table, column_names
 from effmod.data._errors import InputError, Note, check_choice, some, without_kind
@@ -117,7 +118,8 @@ class AnalysisResult:
     @cached_property
     def finding(self) -> str:
         """The short answer."""
-        lines = answer.answer_lines(self._result, self._context, self._whole, self._n_treated)
+        with self._jobs():
+            lines = answer.answer_lines(self._result, self._context, self._whole, self._n_treated)
         return "\n".join(lines)
 
     @property
@@ -180,7 +182,8 @@ class AnalysisResult:
 
     @cached_property
     def _forest(self) -> pd.DataFrame:
-        table, factors = forest_table(self._whole), self._loaded.factors
+        with self._jobs():
+            table, factors = forest_table(self._whole), self._loaded.factors
         if len(factors) == 1 and not factors[0].cuts and not self._result.bare:
             # One question gets one p-value.
             table.loc[table["covariate"] == self._context.factor, "pvalue_interaction"] = (
@@ -271,7 +274,7 @@ class AnalysisResult:
                 raise InputError("With another event column, give event_value too, or as None.")
             if fields.get("randomized") or fields.get("matched_set") is not None:
                 fields |= {"exact": (), "caliper": (), "controls": None}
-                fields |= {"max_set_size": None, "distance": None}
+                fields |= {"max_set_size": None, "distance": None, "block_size": None}
             asked = replace(
                 self._asked,
                 command=None,
@@ -309,16 +312,26 @@ class AnalysisResult:
     @cached_property
     def _supplement(self) -> Supplement:
         study = self._asked, self._loaded, self._labels
-        return supplement_of(
-            *study, self._result, self._context, self._whole, self.flow, self._forest
-        )
+        with self._jobs():
+            return supplement_of(
+                *study, self._result, self._context, self._whole, self.flow, self._forest
+            )
+
+    def _jobs(self) -> parallel_config:
+        """What is worked out on demand has the cores that the analysis had."""
+        return parallel_config(n_jobs=self._asked.jobs)
+
+    @cached_property
+    def _page(self) -> str:
+        with self._jobs():
+            return supplement_page(self._supplement, self._n_treated)
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
         """The report, fit for a paper's supplement: one HTML document with no scripts.
 
         With `path`, it is also written there.
         """
-        return self._written(supplement_page(self._supplement, self._n_treated), path)
+        return self._written(self._page, path)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:

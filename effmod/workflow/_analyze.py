@@ -61,6 +61,7 @@ def analyze(
     n_controls: int | str | None = None,
     max_set_size: int | None = None,
     distance: str | None = None,
+    block_size: int | None = None,
     event_value: object = None,
     start: Hashable | list[Hashable] | None = None,
     missing: Any = None,
@@ -111,7 +112,7 @@ def analyze(
         How the columns are coded, and who is left out; as for `prepare_study`.
     matched, strata, partner, merge_reused, differences, drop_incomplete
         Other forms of matched data; as for `prepare_study`.
-    exact, caliper, n_controls, max_set_size, distance
+    exact, caliper, n_controls, max_set_size, distance, block_size
         As for `OptimalMatcher`. With any but `exact`, the design is yours, and none is chosen.
 
     Returns
@@ -172,6 +173,7 @@ def analyze(
             controls=n_controls,
             max_set_size=max_set_size,
             distance=distance,
+            block_size=block_size,
             jobs=n_jobs,
             method=method,
             seed=resolve_seed(random_state),

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ from scipy.special import ndtri
 from effmod._progress import progress, working
 from effmod.baseline._balance import IMBALANCE
 from effmod.data._errors import InputError, Note
-from effmod.data._types import Bools, Floats, Ints
+from effmod.data._types import Bools, Floats, Hashes, Ints
 from effmod.matching._balance import set_weights, standardised_rows
 from effmod.matching._coded import coded_columns
-from effmod.matching._matcher import MatchRecord, OptimalMatcher
+from effmod.matching._matcher import MatchRecord, OptimalMatcher, blocks_for
 from effmod.matching._order import _scramble
 
 # Austin's width, in "Optimal caliper widths for propensity-score matching".
@@ -32,8 +33,13 @@ _ENOUGH, _NEARLY_ALL = 0.75, 0.9
 _CHANCE = 0.05
 # Where this share of the matched have an unmatched twin, the luck of the draw moves the result.
 _ARBITRARY = 0.1
-# A sample of this many people gives a standardised difference to 0.02.
-_MOST_TRIED = 20_000
+# A sample of this many people gives a standardised difference to 0.02. A smaller share than this
+# would thin the exact strata so far that designs would seem to lose treated people.
+_MOST_TRIED, _SHARE_TRIED = 20_000, 0.05
+# Every later step takes time for each matched person, and in full matching most of them are
+# controls of little weight. Past this many, sets of up to ten controls are tried and preferred:
+# k controls have k / (k + 1) of the precision of any number.
+_MOST_KEPT, _MOST_CONTROLS = 400_000, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +55,11 @@ class Pool:
     #: The designs to choose from.
     designs: Sequence[dict[str, Any]] = DESIGNS
 
+    @cached_property
+    def content(self) -> Hashes:
+        """A hash of each row's covariates."""
+        return pd.util.hash_pandas_object(self.X, index=False).to_numpy()
+
     def match(
         self, rows: Ints | None = None, groups: Ints | None = None
     ) -> tuple[Floats, MatchRecord]:
@@ -56,17 +67,19 @@ class Pool:
 
         A design is ranked first by balance: every standardised difference at most 0.1, or failing
         that within chance, with three quarters of the treated kept. Groups need only be within
-        chance. Then come keeping nearly all the treated, leaving no choice among twins, and the
-        variance. If none is balanced, it is the nearest.
+        chance. Then come keeping nearly all the treated, leaving no choice among twins, keeping at
+        most 400,000 people, and the variance. If none is balanced, it is the nearest.
         """
         rows = np.arange(len(self.X)) if rows is None else rows
         groups = np.zeros(len(rows), int) if groups is None else groups
         designs, found = list(self.designs), {}
         if len(designs) > 1:
-            content = pd.util.hash_pandas_object(self.X.iloc[rows], index=False).to_numpy()
+            designs = _at_scale(designs, self.treated[rows])
+            content = self.content[rows]
             keys = _scramble(content + pd.util.hash_pandas_object(self.X.index[rows]).to_numpy())
-            tried = np.sort(np.argsort(keys)[:_MOST_TRIED])
+            tried = np.sort(np.argsort(keys)[: max(_MOST_TRIED, int(_SHARE_TRIED * len(rows)))])
             standardised, ranks = self._standardised(rows[tried]), {}
+            room = _MOST_KEPT * len(tried) / len(rows)
             for k in progress(range(len(designs)), "Choosing a matched design", unit="design"):
                 try:
                     found[k] = self._matched(designs[k], rows[tried], groups[tried])
@@ -74,7 +87,7 @@ class Pool:
                     # A design that is past a size limit is passed over. A fault is the same in all.
                     continue
                 ranks[k] = self._rank(
-                    found[k][0], rows[tried], groups[tried], standardised, content[tried]
+                    found[k][0], rows[tried], groups[tried], standardised, content[tried], room
                 )
             order = sorted(ranks, key=ranks.__getitem__) or [0]
             if found and len(tried) == len(rows):
@@ -124,7 +137,13 @@ class Pool:
         return standardised_rows(columns, self.treated[rows], weights)
 
     def _rank(
-        self, labels: Floats, rows: Ints, groups: Ints, standardised: Floats, content: np.ndarray
+        self,
+        labels: Floats,
+        rows: Ints,
+        groups: Ints,
+        standardised: Floats,
+        content: Hashes,
+        room: float,
     ) -> tuple[float, ...]:
         treated, matched = self.treated[rows], ~np.isnan(labels)
         if not matched.any():
@@ -141,7 +160,16 @@ class Pool:
             return 3, kept < _ENOUGH, round(beyond, 9)
         if kept < _ENOUGH:
             return 2, -kept, round(variance, 12)
-        return largest > IMBALANCE, kept < _NEARLY_ALL, arbitrary, round(variance, 12)
+        many = matched.sum() > room
+        return largest > IMBALANCE, kept < _NEARLY_ALL, arbitrary, many, round(variance, 12)
+
+
+def _at_scale(designs: list[dict[str, Any]], treated: Bools) -> list[dict[str, Any]]:
+    """The designs as a cohort of this size needs them."""
+    n_controls = min(_MOST_KEPT // max(int(treated.sum()), 1) - 1, _MOST_CONTROLS)
+    if len(treated) > _MOST_KEPT and n_controls > 1:
+        designs = [*designs, {"n_controls": n_controls, "caliper": _CALIPER}]
+    return [design | blocks_for(len(treated)) for design in designs]
 
 
 def _imbalance(standardised: Floats, treated: Bools, weights: Floats) -> tuple[float, float, float]:

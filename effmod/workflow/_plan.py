@@ -8,7 +8,7 @@ from typing import Any
 from effmod.data._errors import InputError
 
 #: What chooses the matched design. With any of them, effmod does not.
-DESIGN_OPTIONS = ("caliper", "controls", "max_set_size", "distance")
+DESIGN_OPTIONS = ("caliper", "controls", "max_set_size", "distance", "block_size")
 METHODS = ("tree", "split", "cross_fit")
 #: The fields for which False is a value, though `Plan.given` leaves it out.
 MAY_BE_FALSE = ("treated", "control", "event_value", "person_id")
@@ -65,6 +65,7 @@ class Plan:
     controls: int | str | None = None
     max_set_size: int | None = None
     distance: str | None = None
+    block_size: int | None = None
     jobs: int | None = None
 
     #: That of `analyze`, which also designs the study. The other commands bring their estimator.

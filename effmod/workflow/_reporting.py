@@ -56,7 +56,9 @@ def supplement_of(
             y = np.asarray(study.y, float) / (1.0 if study.exposure is None else study.exposure)
             event = None if study.event is None else np.asarray(study.event, bool)
             X = covariates_of(loaded, asked)
-            strengths = partial(covariate_strengths, X, treated, np.asarray(y), event)
+            strengths = partial(
+                covariate_strengths, X, treated, np.asarray(y), event, loaded.features
+            )
     call = None if asked.command else call_of(asked)
     return Supplement(
         result, context, whole, flow, forest, table_one, strengths, call, digest(study)

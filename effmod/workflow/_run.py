@@ -57,17 +57,19 @@ def run(
 ) -> tuple[pd.DataFrame, Loaded, Sample | None]:
     """Fit the model to the plan's file, or to its `table`; and give what was made on the way."""
     check(asked, model)
-    with working("Reading"):
-        table = read(asked) if table is None else as_declared(table, asked)
-        loaded = load(asked, table)
     with parallel_config(n_jobs=asked.jobs):
+        with working("Reading"):
+            table = read(asked) if table is None else as_declared(table, asked)
+            loaded = load(asked, table)
         groups = _checked_early(loaded, asked, model) if asked.method else None
         if asked.match:
             loaded = matched(loaded, asked, table, groups)
         if asked.match and not asked.method:
             loaded = with_outcomes(loaded, asked, table)
         sample = _fit(model, loaded, asked)
-    _add_notes(model, loaded, asked, table)
+        _add_notes(model, loaded, asked, table)
+    if sample is not None and sample.cohort is not None:
+        loaded = replace(loaded, features=(sample.cohort.features, sample.cohort.content))
     return table, loaded, sample
 
 

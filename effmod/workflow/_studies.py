@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from effmod.baseline._features import Feature
 from effmod.data._arguments import check_whole
 from effmod.data._columns import set_codes
 from effmod.data._dates import holds_dates
 from effmod.data._errors import InputError, Note, counted, of_kind, some, without_kind
 from effmod.data._names import FILE_ROW, SET_COLUMN, find_column
 from effmod.data._sets import MAX_SET_SIZE
-from effmod.data._types import Bools, Floats, Ints
+from effmod.data._types import Bools, Floats, Hashes, Ints
 from effmod.matching._balance import set_weights, weighted_balance
 from effmod.matching._coded import coded_columns
-from effmod.matching._matcher import MatchRecord, OptimalMatcher
+from effmod.matching._matcher import FEWEST_IN_BLOCK, MatchRecord, OptimalMatcher
 from effmod.study._people import id_text, unique_ids
 from effmod.study._prepare import build_study
 from effmod.study._study import Study
@@ -49,6 +50,8 @@ class Loaded:
     pool: Pool | None = None
     matcher: MatchRecord | None = None
     balance: pd.DataFrame | None = None
+    #: The covariates as `read_features` gave them to the baseline, if there was one.
+    features: tuple[list[Feature], Hashes] | None = None
 
 
 def check_matching(asked: Plan) -> None:
@@ -58,6 +61,8 @@ def check_matching(asked: Plan) -> None:
         asked.refuse("max_set_size", because="needs --controls full")
     elif asked.max_set_size is not None:
         check_whole("--max-set-size", asked.max_set_size, 2, MAX_SET_SIZE)
+    if asked.block_size is not None:
+        check_whole("--block-size", asked.block_size, FEWEST_IN_BLOCK)
     if asked.jobs not in (None, -1):
         check_whole("--jobs", asked.jobs, 1)
     OptimalMatcher(caliper=dict(asked.caliper), **asked.given("distance"))._check_settings()
@@ -145,7 +150,7 @@ def cohort_of(
         raise InputError("--caliper names a column twice. Give each one width.")
     planned = [factor.name for factor in factors if factor.name not in exact]
     settings = {"exact": [*exact, *planned], "caliper": caliper, "n_controls": asked.controls}
-    settings |= {"n_jobs": asked.jobs, **asked.given("distance", "max_set_size")}
+    settings |= {"n_jobs": asked.jobs, **asked.given("distance", "max_set_size", "block_size")}
     keys = unique_ids(table, study.rows, asked.person_id)
     if keys is None:
         indexed = table.index.is_unique and table.index.name != FILE_ROW
@@ -177,8 +182,8 @@ def matched(loaded: Loaded, asked: Plan, table: pd.DataFrame, groups: Ints | Non
         sites = "".join(f" {note}" for note in of_kind(study.notes, "undeclared_cluster"))
         raise InputError(f"No one could be matched. {why}{advice}{sites}")
     if asked.file and unique_ids(table, study.rows, asked.person_id) is None:
-        rows = pd.concat([study.X, study.treatment], axis=1)
-        if twins := int(np.sum(rows.duplicated(keep=False).to_numpy() & ~np.isnan(labels))):
+        alike = pd.Index(pool.content + pool.treated).duplicated(keep=False)
+        if twins := int(np.sum(alike & ~np.isnan(labels))):
             notes.append(
                 f"{counted(twins, 'matched subject')} had the same treatment and covariates as "
                 "another, so the order of the rows chose between them. With a column of unique ids "

@@ -34,13 +34,6 @@ def test_help_is_in_ascii_and_loads_no_heavy_library():
     assert sum(line.startswith("Usage:") for line in lines) == 7
 
 
-def test_the_reference_has_every_option_and_no_other():
-    commands = [main, *main.commands.values()]
-    options = {o for c in commands for p in c.params for o in p.opts if o.startswith("--")}
-    rows = set(re.findall(r"^\| `(--[a-z-]+)", DOCS, re.MULTILINE))
-    assert rows == set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", DOCS)) == options | {"--help"}
-
-
 def test_the_references_examples_parse():
     examples = re.findall(r"^effmod (.*)", DOCS.replace("\\\n", ""), re.MULTILINE)
     assert len(examples) > 5

@@ -141,18 +141,24 @@ def huber_linear(trim: float, sets: MatchedSets, members: Ints) -> Scorer:
         return linear(0.0, sets, members)
     cut = trim * float(np.median(distances) or np.median(distances[distances > 0]))
     share = float(w @ z / w.sum())
-    leads, scale = z - share, math.sqrt(share * (1 - share))
+    leads, scale = w * (z - share), math.sqrt(share * (1 - share))
+    slopes = leads * (z - share)
 
     def scores(tau: float) -> Scores:
-        shifted = y - tau * z
+        shifted, last = y - tau * z, {}
 
         def balance(alpha: float) -> tuple[float, float]:
-            psi = (shifted - alpha).clip(-cut, cut)
-            return float(w @ psi), float(w @ (np.abs(psi) < cut))
+            last.clear()
+            psi = shifted - alpha
+            np.less(inside := np.abs(psi), cut, out=inside)
+            last[alpha] = psi.clip(-cut, cut, out=psi), inside
+            return float(w @ psi), float(w @ inside)
 
         start = float(control + share * (treated - tau - control))
-        psi = (shifted - falling_root(balance, start, cut, np.inf)).clip(-cut, cut)
-        return w * leads * psi, w * leads * leads * (np.abs(psi) < cut), scale * psi, 0.0
+        if (root := falling_root(balance, start, cut, np.inf)) not in last:
+            balance(root)
+        psi, inside = last[root]
+        return leads * psi, np.multiply(inside, slopes, out=inside), scale * psi, 0.0
 
     return scores
 

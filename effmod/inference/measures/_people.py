@@ -1,7 +1,8 @@
 """From a score for each person to each subgroup's bound, and covariances."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from itertools import pairwise, product
 from typing import Any
 
@@ -34,6 +35,8 @@ from effmod.inference.measures._models import falling_root, no_scores, residual_
 
 # The values of τ whose sums are remembered: enough for the searches of one scan of Γ.
 _KEPT = 512
+# Up to this many groups, a matrix product adds up faster than a count.
+_FEW_GROUPS = 4
 
 
 def people_measure(
@@ -169,6 +172,15 @@ def common_effect(scorer: Scorer, axis: Axis, is_ratio: bool) -> float:
     return 0.0 if abs(root) <= axis.tolerance else root
 
 
+def _adder(groups: Ints, count: int) -> Callable[[Floats], Any]:
+    """What adds values up within each of `count` groups."""
+    if count == 1:
+        return np.add.reduce
+    if count > _FEW_GROUPS:
+        return partial(np.bincount, groups)
+    return partial(np.matmul, 1.0 * (groups == np.arange(count)[:, None]))
+
+
 class PersonStatistic(CellStatistic):
     """Each subgroup's scores, added within sets and bounded by `score_moments`.
 
@@ -207,8 +219,9 @@ class PersonStatistic(CellStatistic):
         scored = [subgroups.rows_in(row) for row in range(self._n_cells)]
         scored += [np.arange(len(subgroups.cells))] * self._compared
         self._set_sizes = sets.sizes
-        self._scorers, self._members, self._starts, self._sets = [], [], [], []
-        self._groups: list[Ints | None] = []
+        self._scorers, self._members, self._sets, self._by_size = [], [], [], []
+        #: Each member's place among the subgroup's sets; None where each has one to themselves.
+        self._places: list[Ints | None] = []
         sizes, arms = [], []
         for rows in scored:
             scorer, own, treated = scorer_of(
@@ -217,20 +230,20 @@ class PersonStatistic(CellStatistic):
             self._scorers.append(lru_cache(2)(scorer))
             self._members.append(own)
             arms.append(treated)
-            starts = None
+            places = None
             if subgroups.owners is not None or set_model is None:
-                starts = np.flatnonzero(np.diff(owners := sets.owners[own], prepend=-1))
-                rows = owners[starts]
-            groups, distinct = None, np.array([2])
+                new = np.diff(owners := sets.owners[own], prepend=-1) != 0
+                rows, places = owners[new], None if new.all() else new.cumsum() - 1
+            groups, distinct = rows[:0], np.array([2])
             if len(rows) and not sets.all_pairs:
                 groups, distinct = pd.factorize(self._set_sizes[rows], sort=True)
-            self._starts.append(starts)
+            self._places.append(places)
             self._sets.append(rows)
-            self._groups.append(groups)
+            self._by_size.append(_adder(groups, len(distinct)))
             sizes.append(distinct)
         self._sizes = np.concatenate([np.zeros(0, np.int64), *sizes]).astype(np.int64)
         self._bounds = np.cumsum([0, *map(len, sizes)])
-        self._sums = lru_cache(_KEPT)(self._sum)
+        self._sums, self._shapes = lru_cache(_KEPT)(self._sum), cache(self._shapes_of)
         self.axis, self._estimate = axis, None
         if self._n_cells == 1:
             self._estimate = common_effect(self._scorers[0], axis, is_ratio)
@@ -248,8 +261,8 @@ class PersonStatistic(CellStatistic):
             self._between = lru_cache(_KEPT)(self._between_clusters)
 
     def _by_set(self, cell: int, values: Floats) -> Floats:
-        starts = self._starts[cell]
-        return values if starts is None or not len(values) else np.add.reduceat(values, starts)
+        places = self._places[cell]
+        return values if places is None else np.bincount(places, values).astype(float, copy=False)
 
     def _sum(self, tau: float) -> tuple[Floats, Floats, Floats]:
         """The arguments of `score_moments` that do not depend on Γ, and each cell's slope."""
@@ -257,33 +270,31 @@ class PersonStatistic(CellStatistic):
         slopes = np.zeros(len(self._scorers))
         for cell, (first, last) in enumerate(pairwise(self._bounds)):
             u, slope, pooled, floors[0, first] = self._scorers[cell](tau)
-            totals, groups = self._by_set(cell, u), self._groups[cell]
+            totals, by_size = self._by_set(cell, u), self._by_size[cell]
             for sign, part in enumerate((np.minimum(totals, 0.0), np.maximum(totals, 0.0))):
-                if groups is None:
-                    sums[:, sign, first] = part.sum(), part @ part
-                else:
-                    sums[:, sign, first:last] = [np.bincount(groups, p) for p in (part, part**2)]
+                sums[0, sign, first:last] = by_size(part)
+                sums[1, sign, first:last] = by_size(np.square(part, out=part))
             if pooled is not None:
-                spread = self._permutation_variances(cell, pooled)
-                floors[1, first:last] = (
-                    spread.sum() if groups is None else np.bincount(groups, spread)
-                )
+                floors[1, first:last] = by_size(self._permutation_variances(cell, pooled))
             slopes[cell] = slope.sum()
         return sums, floors, slopes
 
     def _permutation_variances(self, cell: int, pooled: Floats) -> Floats:
-        sets, found = self._all, self._sets[cell]
+        sets = self._all
         if sets.sampling_weight is not None:
             pooled = pooled * sets.sampling_weight[self._members[cell]]
         if sets.randomized:
             return pooled * pooled
-        sizes = 2 if sets.all_pairs else self._set_sizes[found]
+        sizes, divisors = self._shapes(cell)
         spread = sizes * self._by_set(cell, pooled * pooled) - self._by_set(cell, pooled) ** 2
-        return (
-            spread
-            if sets.all_pairs
-            else spread / np.where(sets.lone_treated[found], sizes - 1, 1) ** 2
-        )
+        return spread / divisors
+
+    def _shapes_of(self, cell: int) -> tuple[Floats | float, Floats | float]:
+        """Each set's n, and ((n - 1) / t)²."""
+        if self._all.all_pairs:
+            return 2.0, 1.0
+        sizes = 1.0 * self._set_sizes[found := self._sets[cell]]
+        return sizes, np.where(self._all.lone_treated[found], sizes - 1, 1) ** 2
 
     def _within_reach(self, tau: float) -> float:
         return min(max(tau, -RATIO_REACH), RATIO_REACH) if self._is_ratio else tau
@@ -302,11 +313,8 @@ class PersonStatistic(CellStatistic):
         u = self._scorers[cell](tau)[0]
         if gamma > 1:
             sizes = 2 if self._all.all_pairs else self._set_sizes[self._sets[cell]]
-            factors, starts = (
-                bias_factors(self._by_set(cell, u), sizes, gamma, side),
-                self._starts[cell],
-            )
-            u = u * (factors if starts is None else factors.repeat(np.diff(starts, append=len(u))))
+            factors = bias_factors(self._by_set(cell, u), sizes, gamma, side)
+            u = u * (factors if (places := self._places[cell]) is None else factors[places])
         return self._clusters[cell][1](u)
 
     def _between_clusters(self, tau: float, gamma: float) -> Floats:
