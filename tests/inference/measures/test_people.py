@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import brentq
+from scipy.optimize import brentq, least_squares
 from scipy.special import expit, logit
 
 from effmod import InputError, SubmaxTest
@@ -189,8 +189,10 @@ def test_a_shift_is_hubers_regression():
     own = data[data["old"]]
     y = own["y"] - own["baseline"]
     cut = 3 * (y - y.groupby(own["z"]).transform("median")).abs().median()
-    model = sm.RLM(y, sm.add_constant(own["z"]), sm.robust.norms.HuberT(cut))
-    expected = model.fit(start_scale=1.0, update_scale=False, tol=1e-14, conv="coefs").params["z"]
+    exactly = dict.fromkeys(["ftol", "xtol", "gtol"], 1e-14)
+    expected = least_squares(
+        lambda b: y - b[0] - b[1] * own["z"], [0, 0], loss="huber", f_scale=cut, **exactly
+    ).x[1]
     assert fitted("shift", data).subgroup_table().loc["old", "estimate"] == pytest.approx(expected)
 
 
