@@ -150,6 +150,8 @@ def test_worst_case_bias_splits_only_if_it_is_not_allowed_for(name):
 def test_rows_columns_and_labels_change_no_bit(inexact):
     X, y, design = people(*pairs())
     X["age"] += inexact * np.random.default_rng(0).integers(3, size=len(X))
+    # Controls who all have 0 would leave Huber's scores no scale, and every search slow.
+    y = y + inexact * np.random.default_rng(2).integers(3, size=len(X))
     expected = SubmaxTree().fit(X, y, **design).summary().to_json()
     labels = np.random.default_rng(1).permutation(600).astype(str)[design["matched_set"]]
     other = SubmaxTree().fit(
