@@ -1,15 +1,19 @@
 """Programs written against the releases, and a flat record of all that they see.
 
-With the latest release on the path, ``python -m tests.release.programs`` prints its record.
+``python -m tests.release.programs 0.3.0`` writes the record of that release, and its stored result
+and tree. It is for the release that is being made, as a record never changes afterwards.
 """
 
 import inspect
 import json
 import shlex
+import sys
 import tempfile
 import warnings
 from contextlib import chdir
+from functools import cache
 from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,6 +23,7 @@ import effmod
 from effmod import compat
 from effmod.cli._main import main
 
+HERE = Path(__file__).parent
 N = 480
 
 
@@ -209,20 +214,124 @@ def _stored():
     return {"nodes": model.tree_.nodes, "leaves": model.tree_.apply(X, sets)[::16]}
 
 
-def _command(line):
-    def run(arguments):
-        result = CliRunner().invoke(main, shlex.split(arguments), catch_exceptions=False)
-        assert result.exit_code == 0, result.output
-        return result.stdout
+def _printed(arguments):
+    result = CliRunner().invoke(main, shlex.split(arguments), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
 
+
+def _command(line):
     def program(extra=""):
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
             _cohort().to_csv("cohort.csv", index=False)
-            run("match cohort.csv --treatment z --covariates age,sex --exact sex --output sets.csv")
+            _printed(
+                "match cohort.csv --treatment z --covariates age,sex --exact sex --output sets.csv"
+            )
             seen = {"copy": effmod.read_table("sets.csv").head(3)}
-            return seen | {"json": json.loads(run(f"{line} --json --gamma 1,1.25 {extra}"))}
+            return seen | {"json": json.loads(_printed(f"{line} --json --gamma 1,1.25 {extra}"))}
 
     return program
+
+
+def study(seed=4, n=600):
+    """A confounded cohort. The effect is larger for the sick, on all outcomes but the count.
+
+    The baseline finds nothing in it to boost, so the numbers do not depend on how a version of
+    scikit-learn grows trees. No two people have one age, which would leave a match to chance.
+    """
+    rng = np.random.RandomState(seed)
+    age, sick = rng.normal(50, 10, n), rng.rand(n) < 0.5
+    z, risk = 1 * (rng.rand(n) < age / 150), (age - 50) / 20
+    people = pd.DataFrame({"age": age, "sick": np.where(sick, "yes", "no"), "z": z})
+    effects = z * (0.2 + 1.3 * sick)
+    people["y"] = _measured_outcomes(rng, "shift", risk, effects)[0]
+    people["days"], censoring = _measured_outcomes(rng, "hazard_ratio", risk, effects)
+    people["died"], people["years"] = 1 * censoring["event"], rng.uniform(1, 3, n).round(2)
+    people["visits"] = rng.poisson(people["years"] * np.exp(1 + risk / 2 + z / 3))
+    people["clinic"], people["share"] = rng.randint(40, size=n), rng.uniform(1, 3, n).round(2)
+    return people
+
+
+def _with_sets(people):
+    sets = effmod.OptimalMatcher().fit_predict(people[["age", "sick"]], people["z"])
+    return people.assign(pair=sets)
+
+
+def _analyze(people, **settings):
+    roles = {"outcome": "y", "treatment": "z", "covariates": ["age", "sick"]}
+    return effmod.analyze(people, **roles | settings)
+
+
+@cache
+def stored_analysis():
+    """A result whose tree is of people, and was matched again within its leaves."""
+    return _analyze(study(), descriptions={"y": "Score (points)"})
+
+
+def _answered(result):
+    seen = {"json": json.loads(result.to_json())}
+    for name in ("pvalue", "reject", "sensitivity_value", "overall", "subgroups"):
+        seen[name] = getattr(result, name)
+    # A missing word is None in pandas 2, and NaN in pandas 3.
+    seen["splits"] = result.splits.fillna({"covariate": ""})
+    # These repeat the JSON, so their columns are all that is new.
+    for name in ("modifiers", "forest", "flow", "balance"):
+        seen[name] = None if (table := getattr(result, name)) is None else dict.fromkeys(table)
+    for name in ("matched_set", "initial_matched_set"):
+        seen[name] = None if (sets := getattr(result, name)) is None else sets[:12].astype(float)
+    return seen | {"cautions": [caution.kind for caution in result.cautions]}
+
+
+def _analyzed(**settings):
+    def program():
+        people = _with_sets(study()) if "matched_set" in settings else study()
+        return _answered(_analyze(people, **settings))
+
+    return program
+
+
+def _stored_analysis():
+    result, second = stored_analysis(), study(5)
+    return _answered(result) | {
+        "tables": {name: dict.fromkeys(table) for name, table in result.tables.items()},
+        "predict": result.predict(second[:8]),
+        "replicate": _answered(result.replicate(second)),
+        "tree": seen_in_tree(result.model.tree_),
+    }
+
+
+def seen_in_tree(tree):
+    return {"nodes": tree.nodes, "leaves": tree.apply(study(5)[["age", "sick"]])[::16]}
+
+
+def _analyze_command(options, seed=4):
+    def program(extra=""):
+        with tempfile.TemporaryDirectory() as folder, chdir(folder):
+            _with_sets(study(seed)).to_csv("study.csv", index=False)
+            line = f"analyze study.csv --treatment z --covariates age,sick {options} {extra}"
+            return {"json": json.loads(_printed(f"{line} --json"))}
+
+    return program
+
+
+def _designed(name, outcome="y", **columns):
+    """An estimator on given pairs, with sites, weights or times at risk."""
+
+    def program():
+        people = _with_sets(study())
+        X, design = people[["age", "sick"]], {"treatment": "z", "matched_set": "pair", **columns}
+        if name == "planned":
+            X = effmod.FactorSubgroups().fit_transform(X[["sick"]])
+        design = {argument: people[column] for argument, column in design.items()}
+        return _seen_with_splits(_estimator(name, "auto").fit(X, people[outcome], **design), X)
+
+    return program
+
+
+def _searched_for_all():
+    rng, X, old = _draws()
+    model = effmod.SubmaxTree(search="all").fit(X, rng.normal(old / 2 + X["size"] / 8))
+    return _seen_with_splits(model, X) | {"modifiers": model.modifier_table()}
 
 
 _ROLES = "--outcome y --treatment z"
@@ -268,6 +377,31 @@ PROGRAMS |= {
     "stored": _stored,
     "tree_command": _command(f"tree cohort.csv {_ROLES} --match --covariates age,sex"),
 }
+#: What release 0.3.0 added.
+PROGRAMS |= {
+    "analyze": _stored_analysis,
+    "analyze_randomized": _analyzed(randomized=True),
+    "analyze_given_sets": _analyzed(matched_set="pair", gamma=1.1),
+    "analyze_planned": _analyzed(subgroups=["sick", "age:50"]),
+    "analyze_censored": _analyzed(outcome="days", event="died"),
+    "analyze_split": _analyzed(method="split"),
+    "analyze_survey": _analyzed(cluster="clinic", sampling_weight="share"),
+    "analyze_exposure": _analyzed(outcome="visits", exposure="years"),
+    "analyze_command": _analyze_command("--outcome y --gamma 1,1.25"),
+    "analyze_command_randomized": _analyze_command("--outcome days --event died --randomized"),
+    "analyze_command_given_sets": _analyze_command(
+        "--outcome visits --exposure years --matched-set pair --cluster clinic --weights share"
+    ),
+    "analyze_command_planned": _analyze_command("--outcome y --subgroups sick"),
+    "analyze_command_replicate": _analyze_command(
+        f"--outcome y --replicate {shlex.quote(str(HERE / '0.3.0-result.json'))}", seed=5
+    ),
+    "tree_cluster": _designed("tree", cluster="clinic"),
+    "planned_sampling_weight": _designed("planned", sampling_weight="share"),
+    "tree_exposure": _designed("tree", "visits", exposure="years"),
+    "search_all": _searched_for_all,
+    "weighted_ranks": _planned(_triples, scores="u868", null="no_effect"),
+}
 
 
 def flat(value, path=""):
@@ -278,7 +412,7 @@ def flat(value, path=""):
         value = value.tolist()
     if isinstance(value, list | tuple):
         value = {} if path.endswith("notes") else dict(enumerate(value))
-    if isinstance(value, str) and path.endswith("/message"):
+    if isinstance(value, str) and path.endswith(("/message", "/finding")):
         value = None
     if isinstance(value, dict) and value:
         return {k: v for key in value for k, v in flat(value[key], f"{path}/{key}").items()}
@@ -298,6 +432,7 @@ def _arguments(function):
     return {
         p.name: [i if p.kind == p.POSITIONAL_OR_KEYWORD else None, _default(p)]
         for i, p in enumerate(inspect.signature(function).parameters.values())
+        if p.name[0] != "_"
     }
 
 
@@ -325,15 +460,26 @@ def interface():
     for name, command in main.commands.items():
         found[f"effmod {name}"] = flags = {}
         for option in command.params:
-            for flag in option.opts:
+            for flag in option.opts + option.secondary_opts:
                 flags[flag] = [None, "required" if option.required else "optional"]
                 for choice in getattr(option.type, "choices", ()):
                     flags[f"{flag} {choice}"] = [None, "optional"]
     return found
 
 
-if __name__ == "__main__":
+def write_record(version):
+    def write(name, text):
+        (HERE / f"{version}{name}.json").write_text(text + "\n", encoding="utf-8")
+
+    # One of the programs reads the stored result.
+    write("-result", stored_analysis().to_json())
+    write("-tree", stored_analysis().model.tree_.to_json())
     record = {"interface": interface()} | {name: run(name) for name in PROGRAMS}
-    print(
-        "{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in record.items()) + "\n}"
-    )
+    lines = [f"{json.dumps(name)}: {json.dumps(seen)}" for name, seen in record.items()]
+    write("", "{\n" + ",\n".join(lines) + "\n}")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] != [effmod.__version__]:
+        raise SystemExit(f"Name the release to record, which must be {effmod.__version__}.")
+    write_record(effmod.__version__)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import sklearn
 
 import effmod
 from effmod import SubgroupTree
@@ -18,10 +19,14 @@ from tests.release import programs
 
 HERE = Path(__file__).parent
 RELEASES = {
-    version: json.loads((HERE / f"{version}.json").read_text()) for version in ("0.1.0", "0.2.0")
+    version: json.loads((HERE / f"{version}.json").read_text())
+    for version in ("0.1.0", "0.2.0", "0.3.0")
 }
 #: By the release that they correct, and then by heading.
 CORRECTIONS = json.loads((HERE / "corrections.json").read_text())
+#: scikit-learn 1.9 changed the bins of its boosted trees. This is what release 0.2.0 itself gives
+#: otherwise with 1.6.1, in the one program whose baseline keeps such trees.
+OLDER_BOOSTING = json.loads((HERE / "older-boosting.json").read_text())
 run = cache(programs.run)
 #: The programs whose subgroups are now of people.
 OF_PEOPLE = ["matched", "discover", "tree_full_matching", "tree_command"]
@@ -86,7 +91,10 @@ def test_the_old_figures_can_still_be_had(name, settings):
 def test_subgroups_of_sets_give_the_figures_of_0_2_0(name):
     command = name in ("discover", "tree_command")
     settings = {"extra": "--subgroups-of sets"} if command else {"subgroups_of": "sets"}
-    assert_only_wider(RELEASES["0.2.0"][name], programs.run(name, **settings), "tree" in name)
+    expected = RELEASES["0.2.0"][name]
+    if tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 9):
+        expected = expected | OLDER_BOOSTING.get(name, {})
+    assert_only_wider(expected, programs.run(name, **settings), "tree" in name)
 
 
 def test_a_stored_tree_opens_whole():
@@ -102,6 +110,34 @@ def test_a_stored_result_keeps_its_keys_and_numbers():
     now = json.loads(programs.stored()[0].summary().to_json())
     assert_only_wider(programs.flat(stored), programs.flat(now), searched=True)
     assert SubgroupTree.from_json(json.dumps(stored["tree"])).n_leaves > 2
+
+
+def test_a_stored_tree_of_people_opens_whole():
+    text = (HERE / "0.3.0-tree.json").read_text(encoding="utf-8")
+    tree = SubgroupTree.from_json(text)
+    assert json.loads(tree.to_json()) == json.loads(text)
+    assert (json.loads(text)["format_version"], tree.n_leaves) == (2, 2)
+    expected = {k: v for k, v in RELEASES["0.3.0"]["analyze"].items() if k.startswith("tree/")}
+    assert programs.flat({"tree": programs.seen_in_tree(tree)}) == expected
+
+
+def test_a_stored_analysis_is_the_one_on_record():
+    """The program "analyze" holds the code to that record, and another opens this file."""
+    stored = json.loads((HERE / "0.3.0-result.json").read_text(encoding="utf-8"))
+    expected = {k: v for k, v in RELEASES["0.3.0"]["analyze"].items() if k.startswith("json/")}
+    assert programs.flat({"json": stored}) == expected
+
+
+def test_a_stored_analysis_is_replicated_as_a_live_one_is():
+    stored, live = run("analyze_command_replicate"), run("analyze")
+    assert stored["json/reject"]
+    for path in ("json/pvalue", "json/splits/0/estimate", "json/subgroups/0/estimate"):
+        assert stored[path] == pytest.approx(live[f"replicate/{path}"], rel=1e-6, abs=0)
+
+
+def test_the_citation_is_of_this_version():
+    text = (HERE.parents[1] / "CITATION.cff").read_text(encoding="utf-8")
+    assert re.findall(r"^version: (.+)$", text, re.MULTILINE) == [effmod.__version__]
 
 
 @pytest.mark.parametrize("version", RELEASES)
