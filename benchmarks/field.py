@@ -33,6 +33,7 @@ On ACIC it takes cross-fitted doubly robust scores, weighted by overlap, and sig
 `DRTester` on the other half. It has two rows from one fit: the test of the best linear predictor
 (BLP), and that of the Qini coefficient. EconML's p-value is one-sided for Qini but two-sided for
 BLP, where only a positive slope shows heterogeneity; we take the one side, which has more power.
+A p-value that EconML leaves missing, as it rarely does, counts as no finding.
 The forest has 200 trees and leaves of at least 15: in a small pilot on other seeds, more trees and
 larger leaves each did a little better than the defaults of 100 and 5. A split tries 30 columns.
 `tune` is not called, as it would fit a forest for every point of its grid. In a trial the
