@@ -3,8 +3,8 @@
 Run as `python -m benchmarks.matching [PART ...]`; the default is the first three parts.
 
 matchit  25,000 treated and 40,000 controls, against R's MatchIt where it is installed
-full     the same people: full matching against pair matching
-cohort   1.6 million people in 40 exact strata: time and peak memory
+full     the same people: full matching against pair matching, and with a limit on a set's size
+blocks   the largest stratum of 1.6 million people: time and quality by the size of a block
 growth   full matching of ten times the rows, in strata of a fixed size: time and memory
 limited  full matching with max_set_size, in the hard cases
 hard     duplicates, a propensity score, poor overlap and tight calipers, in one large stratum
@@ -12,15 +12,11 @@ gap      the same cases, smaller: the neighbour graph against the exact optimum
 """
 
 import argparse
-import resource
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from unittest.mock import patch
 
@@ -28,6 +24,7 @@ import numpy as np
 import pandas as pd
 
 from effmod import OptimalMatcher, balance_table
+from effmod.matching._balance import set_weights
 
 MATCHIT = """
 if (!requireNamespace("MatchIt", quietly = TRUE)) quit(status = 3)
@@ -109,16 +106,21 @@ def matchit():
 def full():
     X, z = two_groups(25_000, 40_000, shift=0.15)
     rows = {}
-    for name, n_controls in {"pairs": 1, "full": "full"}.items():
-        matcher = OptimalMatcher(n_controls=n_controls)
+    designs = {"pairs": (1, None), "full": ("full", None), "full, at most 4": ("full", 4)}
+    for name, (n_controls, size) in designs.items():
+        matcher = OptimalMatcher(n_controls=n_controls, max_set_size=size)
         rows[name] = {
             **timed(matcher, X, z),
             "sets": matcher.n_sets_,
             "kept": matcher.labels_.count(),
+            "largest set": matcher.labels_.value_counts().max(),
             "largest std diff": balance_table(X, z, matcher.labels_)["std_diff_after"].abs().max(),
         }
-    ratio = rows["full"]["cpu seconds"] / rows["pairs"]["cpu seconds"]
-    return pd.DataFrame(rows).T, f"Full matching takes {ratio:.1f} times as long (target: 3)."
+    pairs, free, limited = (row["cpu seconds"] for row in rows.values())
+    return pd.DataFrame(rows).T, (
+        f"Full matching takes {free / pairs:.1f} times as long as pairs, and the limit "
+        f"{limited / free:.1f} times as long again (targets: 3)."
+    )
 
 
 def growth():
@@ -151,7 +153,7 @@ def limited():
             # As in a large stratum: two rounds at least, each pricing a part of the pairs.
             with (
                 patch("effmod.matching._assign.DENSE_ENTRIES", 0),
-                patch.multiple("effmod.matching._flow", _TABLE=40_000, _PATIENCE=0),
+                patch("effmod.matching._flow._TABLE", 40_000),
             ):
                 graph.fit(X, z)
             rows[name, size or "any"] = {
@@ -176,24 +178,27 @@ def large_cohort(n=1_600_000, n_treated=110_000):
     return X, z
 
 
-def _match_cohort():
+def blocks():
     X, z = large_cohort()
-    matcher = OptimalMatcher(exact=["male", "white", "medicaid", "age_group"])
-    row = timed(matcher, X, z)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {
-        **row,
-        "peak GB": peak * (1 if sys.platform == "darwin" else 1024) / 1e9,
-        "pairs": matcher.n_sets_,
-        "largest std diff": balance_table(X, z, matcher.labels_)["std_diff_after"].abs().max(),
-    }
-
-
-def cohort():
-    # A process of its own, so that the peak is this cohort's.
-    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
-        row = pool.submit(_match_cohort).result()
-    return pd.DataFrame({"1,600,000 people": row}).T, "Target: 110,000 pairs in under 4 GB."
+    largest = (~X["male"] & X["white"] & ~X["medicaid"] & (X["age_group"] == 0)).to_numpy()
+    X, z, rows = X[largest].filter(like="x"), z[largest], {}
+    designs = [(1, None), (1, 500), (1, 1_000), (1, 2_000), (2, 1_000), ("full", 1_000)]
+    for n_controls, size in designs:
+        matcher = OptimalMatcher(
+            caliper={"propensity": 0.2}, n_controls=n_controls, block_size=size
+        )
+        row = timed(matcher, X, z)
+        weights = set_weights(z, matcher.labels_)
+        rows[f"n_controls={n_controls}, block_size={size}"] = {
+            "cpu seconds": row["cpu seconds"],
+            "treated kept": weights[z].mean(),
+            "people": matcher.labels_.count(),
+            "mean distance": matcher.mean_distance_,
+            "largest std diff": balance_table(X, z, matcher.labels_)["std_diff_after"].abs().max(),
+            "variance": z.sum() * (weights @ weights) / weights[z].sum() ** 2,
+        }
+    about = "The variance is that of a difference in means, times the number treated."
+    return pd.DataFrame(rows).T, f"{len(z):,} people, {z.sum():,} treated. {about}"
 
 
 def hard():
@@ -222,11 +227,11 @@ def gap():
 
 
 def main():
-    parts = {part.__name__: part for part in (matchit, full, cohort, growth, limited, hard, gap)}
+    parts = {part.__name__: part for part in (matchit, full, blocks, growth, limited, hard, gap)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("parts", nargs="*", default=["matchit", "full", "cohort"])
+    parser.add_argument("parts", nargs="*", default=["matchit", "full", "blocks"])
     chosen = parser.parse_args().parts
     if unknown := set(chosen) - set(parts):
         parser.error(f"unknown part {sorted(unknown)}; choose from {list(parts)}")

@@ -121,7 +121,7 @@ def targets():
             d,
             lambda: fit(continuous, d + 0.2 * continuous["x0"]),
         ),
-        ("fit, M-scores on 1:3 sets", None, d, lambda: fit(X, sets)),
+        ("fit, M-scores on 1:3 sets", 25, d, lambda: fit(X, sets)),
         (
             f"subgroup_table, {len(fitted.tree_.nodes) - 1} subgroups",
             None,

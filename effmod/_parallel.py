@@ -9,7 +9,8 @@ from sklearn.utils.parallel import Parallel
 
 from effmod._progress import progress
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 
 #: With fewer rows, NumPy's calls are so short that threads mostly wait for the interpreter.
 THREADED_ROWS = 50_000
@@ -40,21 +41,26 @@ def run_jobs(
     return list(progress(streaming(calls), description, total=total, unit=unit))
 
 
+def n_threads(n_rows: int) -> int:
+    """For arrays of this many rows: as many as joblib is configured to have jobs."""
+    jobs = effective_n_jobs(None) if n_rows >= THREADED_ROWS else 1
+    return min(jobs, cpu_count()) if jobs > 1 else 1
+
+
 def in_threads(
     work: Callable[[T], R], items: Sequence[T], n_rows: int, description: str = "", unit: str = "it"
 ) -> list[R]:
     """The work on each item, over arrays of `n_rows` that are too large to send to a worker.
 
-    There are as many threads as joblib is configured to have jobs. A `description` shows a bar.
+    A `description` shows a progress bar.
     """
-    count = min(effective_n_jobs(None), cpu_count()) if n_rows >= THREADED_ROWS else 1
 
     def collected(done: Iterable[R]) -> list[R]:
         return list(
             progress(done, description, total=len(items), unit=unit) if description else done
         )
 
-    if count == 1:
+    if (count := n_threads(n_rows)) == 1:
         return collected(map(work, items))
     with ThreadPoolExecutor(count) as pool:
         return collected(pool.map(work, items))

@@ -1,5 +1,9 @@
 """The commands. The work is imported only once one runs, so that help is instant."""
 
+import atexit
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -18,6 +22,19 @@ _LISTS = """Lists are separated by commas. Put a name that holds a comma in doub
 the shell's own quotes: 'age,"weight, kg"'."""
 
 
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Importing the libraries makes many lasting objects, and searching them for garbage again and
+    again, and once more at exit, takes a tenth of a short command."""
+    usual = gc.get_threshold()
+    gc.set_threshold(50_000, *usual[1:])
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
 class Commands(click.Group):
     """Ends every failure that the user can mend with one message, and no traceback."""
 
@@ -29,7 +46,7 @@ class Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with tidy_termination():
+            with tidy_termination(), _seldom_collecting():
                 return super().invoke(ctx)
         except click.UsageError as error:
             message, code = f"Error: {error.format_message()}", 2

@@ -7,11 +7,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from effmod._parallel import in_threads, n_threads
 from effmod._progress import progress
 from effmod.files._lengths import one_spelling_each, plain_integers
 from effmod.files._numbers import MISSING_TEXT
@@ -105,13 +107,16 @@ class Body:
         return plain and not (label and np.signbit(column[column == 0]).any())
 
     def _parse(self, floats: set[int], only: list[int] | None = None) -> list[Any]:
-        long = len(self.data) > _LONG_COLUMN * len(self.looks)
+        long, spans = len(self.data) > _LONG_COLUMN * len(self.looks), self._spans()
+        # A piece would choose its own type for categories.
+        levels = "category" if long and len(spans) == 1 else _OBJECT
         dtypes = {
-            j: _FLOAT if j in floats else "category" if long and look == "levels" else _OBJECT
+            j: _FLOAT if j in floats else levels if look == "levels" else _OBJECT
             for j, look in enumerate(self.looks)
         }
-        with closing(_Watched(self.data, self.offset)) as stream, warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
+        padded = self._padded
+
+        def parsed(stream: io.BytesIO) -> list[Any]:
             frame = pd.read_csv(
                 stream,
                 sep=self.separator,
@@ -123,11 +128,36 @@ class Body:
                 keep_default_na=False,
                 na_values=dict.fromkeys(floats, MISSING_TEXT),
                 skip_blank_lines=False,
-                skipinitialspace=self._padded,
+                skipinitialspace=padded,
                 low_memory=long,
                 **_EXACT,
             )
-        return [column.values for _, column in frame.items()]
+            return [column.values for _, column in frame.items()]
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            if len(spans) == 1:
+                with closing(_Watched(self.data, self.offset)) as stream:
+                    return parsed(stream)
+            pieces = in_threads(
+                lambda span: parsed(io.BytesIO(self.data[span])), spans, self._n_rows
+            )
+        return [np.concatenate(column) for column in zip(*pieces, strict=True)]
+
+    @property
+    def _n_rows(self) -> int:
+        return 0 if self.lengths is None else self.lengths.shape[1]
+
+    def _spans(self) -> list[slice]:
+        """A piece of the rows for each thread, if every line is a whole row."""
+        count, size = n_threads(self._n_rows), len(self.data) - self.offset
+        if count > 1 and self.data.find(b'"', self.offset) >= 0:
+            count = 1
+        middles = (
+            self.data.find(b"\n", self.offset + size * k // count) + 1 for k in range(1, count)
+        )
+        edges = sorted({self.offset, *filter(None, middles), len(self.data)})
+        return [slice(*ends) for ends in pairwise(edges)] or [slice(0)]
 
 
 class _Watched(io.BytesIO):

@@ -8,6 +8,7 @@ its length together show whether it had one of those.
 import numpy as np
 import pandas as pd
 
+from effmod._parallel import in_threads
 from effmod.data._types import Bools, Floats, Ints
 
 #: The length given to an entry that is this long or longer, or that may have an exponent.
@@ -23,20 +24,20 @@ def entry_lengths(data: bytes, offset: int, separator: str, width: int) -> np.nd
 
     None unless every row has `width` entries and every quotation mark is in its usual place.
     """
-    blocks = []
+    spans = []
     while offset < len(data):
         end = data.find(b"\n", offset + _BLOCK) + 1 or len(data)
         quotes = np.count_nonzero(np.frombuffer(data, np.uint8, end - offset, offset) == _QUOTE)
         while quotes % 2 and end < len(data):  # the line ended within an entry
             start, end = end, data.find(b"\n", end) + 1 or len(data)
             quotes += data.count(b'"', start, end)
-        block = data[offset:end]
-        lengths = _block_lengths(block.removesuffix(b"\n") + b"\n", ord(separator), width)
-        if lengths is None:
-            return None
-        blocks.append(lengths.T)
-        offset = end
-    return np.ascontiguousarray(np.hstack(blocks)) if blocks else None
+        spans.append(slice(offset, offset := end))
+
+    def of(span: slice) -> np.ndarray | None:
+        return _block_lengths(data[span].removesuffix(b"\n") + b"\n", ord(separator), width)
+
+    blocks = [one.T for one in in_threads(of, spans, len(data) // 100) if one is not None]
+    return np.ascontiguousarray(np.hstack(blocks)) if spans and len(blocks) == len(spans) else None
 
 
 def _block_lengths(block: bytes, separator: int, width: int) -> np.ndarray | None:

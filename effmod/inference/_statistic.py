@@ -199,7 +199,7 @@ def set_bounds(scores: Floats, gamma: float) -> Floats:
     """The worst-case (mean or variance, side, set) of centred scores with a column per set."""
     bounds = np.zeros((2, 2, scores.shape[1]))
     if gamma == 1:
-        bounds[1] = (scores**2).mean(axis=0)
+        bounds[1] = np.einsum("ij,ij->j", scores, scores) / len(scores)
         return bounds
     scores = np.sort(scores, axis=0)
     for side, rising in enumerate((scores, -scores[::-1])):

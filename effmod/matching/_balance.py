@@ -179,7 +179,7 @@ def _sum(terms: Floats) -> float:
 
 def _arms(treated: Bools, *weightings: Floats) -> list[_Arm]:
     """The treated and the controls, under each weighting in turn."""
-    arms = []
+    arms: list[_Arm] = []
     for weights, arm in product(weightings, (treated, ~treated)):
         rows = np.flatnonzero(arm & (weights > 0))
         arms.append((rows, weights[rows], _sum(weights[rows])))

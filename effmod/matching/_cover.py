@@ -3,10 +3,6 @@
 Anyone can join their nearest partner. Pairing two subjects instead saves the sum of their nearest
 costs less their own, so the best full matching is the assignment that saves the most, with
 whoever is left joined to their nearest.
-
-Someone whose set would grow too large is rationed: no one may simply join them, and each further
-place in their set enters the assignment as a copy of them. If no other set then outgrows the
-limit, the matching is the best within it.
 """
 
 import numpy as np
@@ -14,51 +10,28 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from effmod.data._types import Bools, Floats, Ints
+from effmod.data._types import Floats, Ints
 from effmod.matching._groups import Groups
-from effmod.matching._spread import spread_evenly
+from effmod.matching._problem import places_of
 
 
-def cover_all(groups: Groups, limit: int, max_entries: float) -> tuple[Ints, Ints] | None:
-    """The best links and their counts, with at most `limit` partners each; None if too large."""
+def cover_all(groups: Groups) -> tuple[Ints, Ints]:
+    """The best links among all pairs, and their counts, for sets of any size."""
     cost = groups.all_costs(*groups.sides)
-    rationed = np.zeros(len(groups.size), dtype=bool)
-    while True:
-        copies = np.where(rationed, groups.size * (limit - 1), 0)
-        if np.prod([(groups.size + copies)[side].sum() for side in groups.sides]) > max_entries:
-            return None
-        links, counts = _with_ties(groups, cost, _assign(groups, cost, rationed, copies))
-        even = spread_evenly(groups, links, counts)
-        if not groups.overfull(links, even, limit).any():
-            return links, even
-        rationed = _ration_more(groups, cost, rationed, links, counts, limit)
-
-
-def _assign(groups: Groups, cost: Floats, rationed: Bools, copies: Ints) -> Ints:
-    """The two groups of each couple in the best matching under this rationing."""
-    nearest, least = _nearest_open(groups, cost, rationed)
-    # An entry for each subject, who saves their nearest cost if paired, then one for each copy.
-    who = np.repeat(np.tile(np.arange(len(copies)), 2), np.append(groups.size, copies))
-    saved = np.where(np.arange(len(who)) < len(groups.members), least[who], 0)
+    nearest = np.append(cost.argmin(axis=1) + groups.n_treated, cost.argmin(axis=0))
+    least = np.minimum(np.append(cost.min(axis=1), cost.min(axis=0)), groups.forfeit)
+    # An entry for each subject, who saves their nearest cost if paired.
+    who = np.repeat(np.arange(len(least)), groups.size)
+    saved = least[who]
     rows, columns = np.flatnonzero(who < groups.n_treated), np.flatnonzero(who >= groups.n_treated)
-    change = cost[np.ix_(who[rows], who[columns] - groups.n_treated)]
-    change -= saved[rows, None]
+    by_subject = cost if len(who) == len(least) else cost[who[rows]][:, who[columns] - len(cost)]
+    change = by_subject - saved[rows, None]
     change -= saved[columns]
     i, j = linear_sum_assignment(np.minimum(change, 0, out=change))
     pairs = np.array([rows[i], columns[j]])[:, change[i, j] < 0]
     saved[pairs] = 0
     left = who[(saved > 0) & (saved < groups.forfeit)]
-    return np.hstack([who[pairs], np.sort([left, nearest[left]], axis=0)])
-
-
-def _nearest_open(groups: Groups, cost: Floats, rationed: Bools) -> tuple[Ints, Floats]:
-    """Each group's nearest partner who is not rationed, and its cost: the forfeit if none."""
-    nearest, least = [], []
-    for others, table in zip(groups.sides[::-1], (cost, cost.T), strict=True):
-        options = np.where(rationed[others], np.inf, table)
-        nearest.append(others[options.argmin(axis=1)])
-        least.append(options.min(axis=1))
-    return np.concatenate(nearest), np.minimum(np.concatenate(least), groups.forfeit)
+    return _with_ties(groups, cost, np.hstack([who[pairs], np.sort([left, nearest[left]], axis=0)]))
 
 
 def _with_ties(groups: Groups, cost: Floats, couples: Ints) -> tuple[Ints, Ints]:
@@ -67,32 +40,14 @@ def _with_ties(groups: Groups, cost: Floats, couples: Ints) -> tuple[Ints, Ints]
     lone = groups.loads(links, groups.counts(links, couples)) <= groups.size
     rows, columns = links[0], links[1] - groups.n_treated
     used, (by_row, by_column) = cost[rows, columns], lone[links]
-    i, across = np.nonzero(cost[rows[by_row]] == used[by_row, None])
-    down, j = np.nonzero(cost[:, columns[by_column]] == used[by_column])
+    i, across = places_of(cost[rows[by_row]] == used[by_row, None])
+    down, j = places_of(cost.take(columns[by_column], axis=1) == used[by_column])
     links = groups.merged(
         links,
         groups.links_at(rows[by_row][i], across),
         groups.links_at(down, columns[by_column][j]),
     )
     return links, groups.counts(links, couples)
-
-
-def _ration_more(
-    groups: Groups, cost: Floats, rationed: Bools, links: Ints, counts: Ints, limit: int
-) -> Bools:
-    """Ration the overfull and, to save rounds, as many again where their partners will go next."""
-    excess = np.maximum(groups.loads(links, counts) - limit * groups.size, 0)
-    rationed, used = rationed | (excess > 0), links[:, counts > 0]
-    for side, table in enumerate((cost.T, cost)):
-        hosts, movers = groups.sides[side], np.unique(used[1 - side, excess[used[side]] > 0])
-        if len(movers):
-            options = table[movers - groups.sides[1 - side][0]]
-            detour = (options - options.min(axis=1, keepdims=True)).min(axis=0)
-            detour[rationed[hosts]] = np.inf
-            n_more = rationed[hosts].sum() + 2 * excess[hosts].sum() // limit
-            next_in_line = np.argsort(detour, kind="stable")[:n_more]
-            rationed[hosts[next_in_line[detour[next_in_line] < np.inf]]] = True
-    return rationed
 
 
 def worthwhile(groups: Groups, links: Ints) -> Ints:

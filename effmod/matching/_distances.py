@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 from scipy.stats import rankdata
 from sklearn.linear_model import LogisticRegression
 
@@ -18,7 +19,7 @@ MAX_ENTRIES = 250_000_000
 # A direction with less than this share of the largest variance is collinearity.
 _COLLINEAR = 1e-10
 # From a fit to this many of the people, Newton's method needs only a few steps for them all.
-_START = 100_000
+_START, _STEPS, _RUN = 100_000, 8, 16_384
 
 
 def points_of(distance: str, covariates: list[Coded], treated: Bools, logits: Any) -> Floats:
@@ -67,7 +68,39 @@ def propensity_logits(
         warnings.filterwarnings("ignore", "Line search of Newton solver")
         if len(design) >= 3 * _START and 0 < treated[some].mean() < 1:
             model.fit(design[some], treated[some], None if weights is None else weights[some])
+            logits = _polished(np.append(model.coef_, model.intercept_), design, treated, weights)
+            if logits is not None:
+                return logits
         return model.fit(design, treated, weights).decision_function(design)
+
+
+def _polished(
+    start: Floats, design: Floats, treated: Bools, weights: Floats | None
+) -> Floats | None:
+    """The same logits, by Newton's steps from a near solution; None if those do not settle.
+
+    Summing over runs of rows that stay in the cache takes a fifth of scikit-learn's time.
+    """
+    slopes, penalty = start, np.append(np.ones(design.shape[1]), 0.0)
+    runs = [slice(first, first + _RUN) for first in range(0, len(design), _RUN)]
+
+    def derivatives(rows: slice) -> tuple[Floats, Floats]:
+        X = np.vstack([design[rows].T, np.ones(len(treated[rows]))])
+        fitted, w = expit(slopes @ X), 1.0 if weights is None else weights[rows]
+        gradient = X @ (w * (treated[rows] - fitted))
+        X *= np.sqrt(w * fitted * (1 - fitted))
+        return gradient, X @ X.T
+
+    for _ in range(_STEPS):
+        gradient, hessian = map(sum, zip(*in_threads(derivatives, runs, len(design)), strict=True))
+        step = np.linalg.lstsq(hessian + np.diag(penalty), gradient - penalty * slopes, rcond=None)[
+            0
+        ]
+        slopes = slopes + step
+        # The error that is left is about the square of the last step.
+        if np.abs(step).max() < 1e-5:
+            return design @ slopes[:-1] + slopes[-1]
+    return None
 
 
 def _whiten(design: Floats, covariance: Floats) -> Floats:

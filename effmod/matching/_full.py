@@ -9,7 +9,7 @@ from effmod.matching._cover import cover_all, cover_graph, worthwhile
 from effmod.matching._flow import flow_on, limited_flow
 from effmod.matching._graph import N_NEIGHBOURS, candidate_pairs, near_pairs
 from effmod.matching._groups import Groups
-from effmod.matching._problem import Subjects
+from effmod.matching._problem import Subjects, places_of
 from effmod.matching._spread import spread_evenly
 
 MAX_LIMITED = 250_000
@@ -46,17 +46,18 @@ def match_fully(
         dense_limit(subjects),
     )
     n_pairs = len(groups.sides[0]) * len(groups.sides[1])
+    near = None
     if len(treated) * len(controls) <= min(dense, n_pairs + _TWIN_PAIRS):
-        # Rationing adds rows and columns.
-        best = cover_all(groups, limit, 2 * dense)
-        if best is not None:
-            return *groups.couples(*best), True
-    near = _neighbours(groups)
-    listed = _all_worthwhile(groups) if n_pairs <= dense else None
-    links, exact = (worthwhile(groups, near), False) if listed is None else (listed, True)
-    few_twins = 0 < groups.size[links].prod(axis=0).sum() <= links.shape[1] + _TWIN_PAIRS
-    counts = spread_evenly(groups, links, (cover_graph if few_twins else flow_on)(groups, links))
+        (links, counts), exact = cover_all(groups), True
+    else:
+        near = _neighbours(groups)
+        listed = _all_worthwhile(groups) if n_pairs <= dense else None
+        links, exact = (worthwhile(groups, near), False) if listed is None else (listed, True)
+        few_twins = 0 < groups.size[links].prod(axis=0).sum() <= links.shape[1] + _TWIN_PAIRS
+        counts = (cover_graph if few_twins else flow_on)(groups, links)
+    counts = spread_evenly(groups, links, counts)
     if groups.overfull(links, counts, limit).any():
+        near = _neighbours(groups) if near is None else near
         links, counts, exact = limited_flow(groups, near, links[:, counts > 0], limit)
         counts = spread_evenly(groups, links, counts)
     return *groups.couples(links, counts), exact
@@ -74,4 +75,4 @@ def _neighbours(groups: Groups) -> Ints:
 def _all_worthwhile(groups: Groups) -> Ints | None:
     cost = groups.all_costs(*groups.sides)
     saves = (cost < cost.min(axis=1, keepdims=True) + cost.min(axis=0)) & np.isfinite(cost)
-    return groups.links_at(*np.nonzero(saves)) if saves.sum() <= _LISTED else None
+    return groups.links_at(*places_of(saves)) if saves.sum() <= _LISTED else None

@@ -7,6 +7,15 @@ from scipy.spatial.distance import cdist
 
 from effmod.data._types import Bools, Floats, Ints
 
+# From this many coordinates a matrix product is the faster way to all the distances. Those whose
+# square is below this share of a point's own would lose over two digits, and are taken directly.
+_WIDE, _CLOSE = 24, 0.02
+
+
+def places_of(table: Bools) -> tuple[Ints, Ints]:
+    """As `np.nonzero`, which is slow in two dimensions."""
+    return np.divmod(np.flatnonzero(table), table.shape[1] or 1)
+
 
 @dataclass(frozen=True, eq=False)
 class Subjects:
@@ -35,7 +44,8 @@ class Subjects:
         """Whether the calipers permit each pair; a and b broadcast."""
         ok = np.ones(np.broadcast_shapes(a.shape, b.shape), dtype=bool)
         for values, width in zip(self.bounded.T, self.widths, strict=True):
-            ok &= np.abs(values[a] - values[b]) <= width
+            gaps = values[a] - values[b]
+            ok &= np.abs(gaps, out=gaps) <= width
         return ok
 
     def distances(self, a: Ints, b: Ints) -> Floats:
@@ -50,4 +60,15 @@ class Subjects:
 
     def all_distances(self, a: Ints, b: Ints) -> Floats:
         """The distance from each of a to each of b."""
-        return cdist(self.points[a], self.points[b])
+        first, second = self.points[a], self.points[b]
+        if first.shape[1] < _WIDE:
+            return cdist(first, second)
+        # |x|² + |y|² - 2xy is a matrix product, but it loses its digits for a close pair.
+        own, other = (np.einsum("ij,ij->i", side, side) for side in (first, second))
+        left = np.column_stack([-2 * first, own, np.ones(len(a))])
+        squares = left @ np.column_stack([second, np.ones(len(b)), other]).T
+        close = places_of(squares < _CLOSE * own[:, None])
+        squares[close] = 0.0
+        distances = np.sqrt(squares, out=squares)
+        distances[close] = self.distances(a[close[0]], b[close[1]])
+        return distances

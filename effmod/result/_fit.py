@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from effmod._parallel import in_threads
 from effmod._progress import progress
 from effmod.baseline._balance import Imbalance
 from effmod.data._errors import InputError
@@ -142,7 +143,9 @@ class Fit:
         return self.analysis.sensitivity_value(lambda gamma: self.test_at(gamma).margin)
 
     def scan(self, gammas: list[float]) -> pd.DataFrame:
-        tests = map(self.test_at, progress(gammas, description="Scanning Γ"))
+        # Only the statistics of people keep no state from one τ to the next.
+        n_rows = len(self.analysis.given.values) if self.root and self.measure.scores_people else 0
+        tests = in_threads(self.test_at, gammas, n_rows, "Scanning Γ")
         reported = self.measure.reported
         return pd.DataFrame(
             [(t.statistic, t.critical_value, t.pvalue, t.reject, reported(t.tau)) for t in tests],

@@ -1,6 +1,7 @@
 """Choose a matched design by its balance and its precision. No outcome is read here."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -36,8 +37,11 @@ _ARBITRARY = 0.1
 # A sample of this many people gives a standardised difference to 0.02. A smaller share than this
 # would thin the exact strata so far that designs would seem to lose treated people.
 _MOST_TRIED, _SHARE_TRIED = 20_000, 0.05
+# Plain pairs are not tried on more than this many people if another design is balanced, and on a
+# quarter of them they are out of balance by this many times the limit.
+_SCREENED, _HOPELESS = 4_000, 2.0
 # Every later step takes time for each matched person, and in full matching most of them are
-# controls of little weight. Past this many, sets of up to ten controls are tried and preferred:
+# controls of little weight. Past this many, sets with two to ten controls are preferred:
 # k controls have k / (k + 1) of the precision of any number.
 _MOST_KEPT, _MOST_CONTROLS = 400_000, 10
 
@@ -68,7 +72,8 @@ class Pool:
         A design is ranked first by balance: every standardised difference at most 0.1, or failing
         that within chance, with three quarters of the treated kept. Groups need only be within
         chance. Then come keeping nearly all the treated, leaving no choice among twins, keeping at
-        most 400,000 people, and the variance. If none is balanced, it is the nearest.
+        most 400,000 people or three for each treated, and the variance. If none is balanced, it is
+        the nearest.
         """
         rows = np.arange(len(self.X)) if rows is None else rows
         groups = np.zeros(len(rows), int) if groups is None else groups
@@ -77,20 +82,33 @@ class Pool:
             designs = _at_scale(designs, self.treated[rows])
             content = self.content[rows]
             keys = _scramble(content + pd.util.hash_pandas_object(self.X.index[rows]).to_numpy())
-            tried = np.sort(np.argsort(keys)[: max(_MOST_TRIED, int(_SHARE_TRIED * len(rows)))])
-            standardised, ranks = self._standardised(rows[tried]), {}
-            room = _MOST_KEPT * len(tried) / len(rows)
-            for k in progress(range(len(designs)), "Choosing a matched design", unit="design"):
-                try:
-                    found[k] = self._matched(designs[k], rows[tried], groups[tried])
-                except InputError:
-                    # A design that is past a size limit is passed over. A fault is the same in all.
-                    continue
-                ranks[k] = self._rank(
-                    found[k][0], rows[tried], groups[tried], standardised, content[tried], room
-                )
-            order = sorted(ranks, key=ranks.__getitem__) or [0]
-            if found and len(tried) == len(rows):
+            sample = np.argsort(keys)[: max(_MOST_TRIED, int(_SHARE_TRIED * len(rows)))]
+            ranks: dict[int, tuple[float, ...]] = {}
+            standardised = self._standardised(rows[tried := np.sort(sample)])
+
+            def trial(k: int, part: Ints) -> tuple[float, ...]:
+                own, room = tried[part], _MOST_KEPT * len(tried) / len(rows)
+                found[k] = self._matched(designs[k], rows[own], groups[own])
+                about = groups[own], standardised[:, part], content[own], room
+                return self._rank(found[k][0], rows[own], *about)
+
+            for k in progress(
+                range(len(designs))[::-1], "Choosing a matched design", unit="design"
+            ):
+                # A design that is past a size limit is passed over. A fault is the same in all.
+                with suppress(InputError):
+                    # Plain pairs come last: they are slowest to solve where they balance worst.
+                    if (
+                        k == 0
+                        and len(tried) > _SCREENED
+                        and min(ranks.values(), default=(2,))[0] < 2
+                    ):
+                        screen = trial(k, tried.searchsorted(np.sort(sample[: len(tried) // 4])))
+                        if screen[0] == 3 and screen[2] > _HOPELESS:
+                            continue
+                    ranks[k] = trial(k, np.arange(len(tried)))
+            order = sorted(sorted(ranks), key=ranks.__getitem__) or [0]
+            if ranks and len(tried) == len(rows):
                 return found[order[0]][0], found[order[0]][1]._replace(chosen=True)
             designs = [designs[k] for k in order]
         with working("Matching"):
@@ -160,14 +178,14 @@ class Pool:
             return 3, kept < _ENOUGH, round(beyond, 9)
         if kept < _ENOUGH:
             return 2, -kept, round(variance, 12)
-        many = matched.sum() > room
+        many = matched.sum() > max(room, 3 * treated.sum())
         return largest > IMBALANCE, kept < _NEARLY_ALL, arbitrary, many, round(variance, 12)
 
 
 def _at_scale(designs: list[dict[str, Any]], treated: Bools) -> list[dict[str, Any]]:
     """The designs as a cohort of this size needs them."""
-    n_controls = min(_MOST_KEPT // max(int(treated.sum()), 1) - 1, _MOST_CONTROLS)
-    if len(treated) > _MOST_KEPT and n_controls > 1:
+    if len(treated) > _MOST_KEPT:
+        n_controls = min(max(_MOST_KEPT // max(int(treated.sum()), 1) - 1, 2), _MOST_CONTROLS)
         designs = [*designs, {"n_controls": n_controls, "caliper": _CALIPER}]
     return [design | blocks_for(len(treated)) for design in designs]
 

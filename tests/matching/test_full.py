@@ -129,7 +129,6 @@ def test_neighbour_graph_keeps_as_many_and_nearly_as_closely(case, max_set_size,
     (X, treated), options = HARD[case]
     dense = full(max_set_size=max_set_size, **options).fit(X, treated)
     monkeypatch.setattr(_assign, "DENSE_ENTRIES", 0)
-    monkeypatch.setattr(_flow, "_PATIENCE", 0)
     monkeypatch.setattr(_flow, "_TABLE", 20_000)
     graph = full(max_set_size=max_set_size, **options).fit(X, treated)
     allowed = permitted(X, treated, options.get("caliper", {}))

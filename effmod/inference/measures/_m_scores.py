@@ -1,12 +1,13 @@
 """The typical shift by M-scores, and the mean, for matched sets of any size."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import pairwise
+from functools import cache, partial
 from typing import TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from effmod.data._errors import InputError
 from effmod.data._sets import MatchedSets
@@ -28,11 +29,10 @@ from effmod.inference.measures._people import people_measure
 
 # While scores are computed, each comparison of two members takes up to 32 bytes.
 MAX_COMPARISONS = 60_000_000
-# The positions of the members are made for about this many comparisons at a time.
+# Sets of one size are scored together, about this many comparisons at a time.
 _BATCH = 1_000_000
-# A fit holds a statistic for each subgroup, so one keeps its positions only if they are few: two
-# batches at most, and no more than this for each member, which covers sets of up to 21.
-_KEPT_PER_MEMBER = 10
+# Up to this size, a dense matrix takes a set's differences faster than a sparse one.
+_SMALL_SET = 16
 # In median absolute deviations; about 2 standard deviations of a normal difference.
 HUBER_TRIM = 3.0
 _SCALED_IN = {
@@ -210,11 +210,11 @@ def scale_of(distances: Floats, quantile: float) -> float:
     return float(scale) or scale_of(distances[distances > 0], quantile)
 
 
-#: Each comparison's cell, where cells have their own scales; and the comparisons behind each scale.
+#: Each set's cell, where cells have their own scales; and the sets behind each scale.
 _Scaling: TypeAlias = tuple[Ints | None, Sequence[Ints | slice]]
-#: The members of some consecutive sets; and for the comparisons within those sets, the positions
-#: among them of the first member and of the second, and the scaling.
-_Batch: TypeAlias = tuple[slice, Ints, Ints, _Scaling]
+#: Some sets of one size, in the order of their cells: those cells; the members' positions and
+#: leads, with a column for each set; and the scaling.
+_Batch: TypeAlias = tuple[Ints, Ints, Floats, _Scaling]
 
 
 class MStatistic(CellStatistic):
@@ -243,40 +243,31 @@ class MStatistic(CellStatistic):
         self.axis, self._empirical = axis, empirical
         self._sets, self._cells, self._n_cells, self._psi = sets, cells, len(in_scope), psi
         self._in_scope = in_scope
-        self._kept: list[_Batch] = []
         # Every set is measured from its lone member, and flipped where that is a control.
         # Then a member's lead is a treated-minus-control difference, and τ is taken from it.
         if sets.all_pairs:
             self._leads = sets.differences()
-            self._owners, self._scaled_by = self._scaling(cells, slice(None))
+            self._owners, self._scaled_by = self._scaling(cells)
             return
         sizes = sets.sizes
         lone = np.repeat(sets.values[sets.offsets[:-1]], sizes)
         self._leads = (lone - sets.values) * np.repeat(2.0 * sets.lone_treated - 1, sizes)
-        self._blocks = list(sets.by_size())
-        if psi.is_mean:
-            return
-        check_comparisons(sets)
-        so_far = np.cumsum(_comparisons(sizes))
-        self._edges = [0, *(np.flatnonzero(np.diff(so_far // _BATCH)) + 1), sets.n_sets]
-        if so_far[-1] <= min(_KEPT_PER_MEMBER * len(lone), 2 * _BATCH):
-            self._kept = list(self._batches())
+        if not psi.is_mean:
+            check_comparisons(sets)
+        self._batches: list[_Batch] = []
+        for index, members in sets.by_size():
+            order = np.concatenate(cell_members(cells[index], self._n_cells))
+            step = len(index) if psi.is_mean else _BATCH // math.comb(len(members), 2) or 1
+            for part in np.split(order, range(step, len(order), step)):
+                own, places = cells[index[part]], np.ascontiguousarray(members[:, part])
+                self._batches.append((own, places, self._leads[places], self._scaling(own)))
 
-    def _batches(self) -> Iterable[_Batch]:
-        return self._kept or (self._batch(*edges) for edges in pairwise(self._edges))
-
-    def _batch(self, start: int, stop: int) -> _Batch:
-        offsets = self._sets.offsets[start : stop + 1]
-        first, second = _within_set_pairs(offsets - offsets[0])
-        cells = np.repeat(self._cells[start:stop], np.diff(offsets))
-        return slice(offsets[0], offsets[-1]), first, second, self._scaling(cells, first)
-
-    def _scaling(self, cells: Ints, compared: Ints | slice) -> _Scaling:
-        """For comparisons that are in the cells `cells[compared]`."""
+    def _scaling(self, cells: Ints) -> _Scaling:
+        """For sets that are in these cells."""
         if self._psi.scale in ("interaction", "group") and self._n_cells > 1:
-            return (owners := cells[compared]), cell_members(owners, self._n_cells)
+            return cells, cell_members(cells, self._n_cells)
         if self._psi.scale == "closed" and not self._in_scope.all():
-            return None, [np.flatnonzero(self._in_scope[cells[compared]])]
+            return None, [np.flatnonzero(self._in_scope[cells])]
         return None, [slice(None)]
 
     def member_scores(self, tau: float) -> Floats:
@@ -284,22 +275,27 @@ class MStatistic(CellStatistic):
         if self._sets.all_pairs:
             half = self.set_scores(tau) / 2
             return np.column_stack([half, -half]).ravel()
-        sizes, starts = self._sets.sizes, self._sets.offsets[:-1]
-        adjusted = self._without_noise(tau - self._leads)
-        adjusted[starts] = 0.0
+        scores = np.empty(len(self._leads))
+        for (_, members, *_), own in zip(self._batches, self._by_batch(tau), strict=True):
+            scores[members] = own
+        return scores
+
+    def _by_batch(self, tau: float) -> list[Floats]:
+        """The members' scores, with a column for each set."""
+        adjusted = [self._without_noise(tau - leads) for _, _, leads, _ in self._batches]
+        for own in adjusted:
+            own[0] = 0.0
         if self._psi.is_mean:
-            return adjusted - np.repeat(np.add.reduceat(adjusted, starts) / sizes, sizes)
-        differences, distances = [], []
-        for members, first, second, (_, scaled_by) in self._batches():
-            differences.append(adjusted[members][first] - adjusted[members][second])
-            distances.append(self._distances(differences[-1], scaled_by))
-        scales, sums = self._scales(distances), np.empty(len(adjusted))
-        for (members, first, second, (owners, _)), part in zip(
-            self._batches(), differences, strict=True
-        ):
-            terms, n = self._apply_psi(part, scales, owners), members.stop - members.start
-            sums[members] = np.bincount(first, terms, n) - np.bincount(second, terms, n)
-        return sums / np.repeat(sizes, sizes)
+            return [own - own.mean(axis=0) for own in adjusted]
+        differences = [_differencing(len(own)) @ own for own in adjusted]
+        scalings = [scaling for *_, scaling in self._batches]
+        scales = self._scales(
+            [self._distances(own, by) for own, (_, by) in zip(differences, scalings, strict=True)]
+        )
+        return [
+            _differencing(len(own)).T @ self._apply_psi(part, scales, owners) / len(own)
+            for own, part, (owners, _) in zip(adjusted, differences, scalings, strict=True)
+        ]
 
     def set_scores(self, tau: float) -> Floats:
         if self._sets.all_pairs:
@@ -315,12 +311,11 @@ class MStatistic(CellStatistic):
         if self._sets.all_pairs:
             q = self.set_scores(tau)
             return pair_moments(self._sum(q), self._sum(np.abs(q)), self._sum(q * q), gamma)
-        scores = self.member_scores(tau)
-        bounds = np.zeros((2, 2, self._sets.n_sets))
-        for index, members in self._blocks:
-            bounds[:, :, index] = set_bounds(scores[members], gamma)
-        total = self._sum(scores[self._sets.offsets[:-1]])
-        mean, variance = np.array([[self._sum(side) for side in kind] for kind in bounds])
+        scores, sums = self._by_batch(tau), np.zeros((5, self._n_cells))
+        for (cells, *_), q in zip(self._batches, scores, strict=True):
+            self._add(sums[0], q[0], cells)
+            self._add(sums[1:], set_bounds(q, gamma).reshape(4, -1), cells)
+        total, mean, variance = sums[0], sums[1:3], sums[3:]
         if self._empirical:
             variance *= np.maximum(self._variance_ratios(scores), 1.0)
         return Moments(np.array([total, -total]), mean, variance)
@@ -328,17 +323,21 @@ class MStatistic(CellStatistic):
     def variance_ratio(self, tau: float) -> float:
         if self._empirical or self._sets.all_pairs:
             return 1.0
-        return float(self._variance_ratios(self.member_scores(tau))[0])
+        return float(self._variance_ratios(self._by_batch(tau))[0])
 
-    def _variance_ratios(self, scores: Floats) -> Floats:
+    def _variance_ratios(self, scores: list[Floats]) -> Floats:
         """Each cell's variance between sets over its permutation variance, with no hidden bias.
 
         It is above 1 where treatment widens the spread: the treated member is then the odd one.
         """
-        starts, counts = self._sets.offsets[:-1], self._sum(np.ones(self._sets.n_sets))
-        lone = scores[starts]
-        between = self._sum((lone - (self._sum(lone) / counts)[self._cells]) ** 2)
-        within = self._sum(np.add.reduceat(scores**2, starts) / self._sets.sizes)
+        sums, within = np.zeros((2, self._n_cells))
+        between, counts = np.zeros(self._n_cells), np.bincount(self._cells, minlength=self._n_cells)
+        batches = [(cells, q) for (cells, *_), q in zip(self._batches, scores, strict=True)]
+        for cells, q in batches:
+            self._add(sums, q[0], cells)
+            self._add(within, np.einsum("ij,ij->j", q, q) / len(q), cells)
+        for cells, q in batches:
+            self._add(between, (q[0] - (sums / counts)[cells]) ** 2, cells)
         return np.divide(between, within, out=np.ones(len(counts)), where=within > 0)
 
     def sizes(self, tau: float) -> Floats:
@@ -364,6 +363,12 @@ class MStatistic(CellStatistic):
             return self._leads
         return np.delete(self._leads, self._sets.offsets[:-1])
 
+    def _add(self, sums: Floats, per_set: Floats, cells: Ints) -> None:
+        """Add a batch's figures to their cells' sums."""
+        edges = cells.searchsorted(np.arange(self._n_cells + 1))
+        present = np.flatnonzero(np.diff(edges))
+        sums[..., present] += np.add.reduceat(per_set, edges[present], axis=-1)
+
     def _sum(self, per_set: Floats) -> Floats:
         if self._n_cells == 1:
             return per_set.sum(keepdims=True)
@@ -376,9 +381,9 @@ class MStatistic(CellStatistic):
     def _distances(self, differences: Floats, scaled_by: Iterable[Ints | slice]) -> list[Floats]:
         """The absolute differences behind each scale. Rounding noise is zeroed, in both."""
         distances = np.abs(differences)
-        if len(noise := np.flatnonzero(distances <= self.axis.tolerance)):
+        if (noise := distances <= self.axis.tolerance).any():
             differences[noise] = distances[noise] = 0.0
-        return [distances[group] for group in scaled_by]
+        return [distances[..., group].ravel() for group in scaled_by]
 
     def _scales(self, by_batch: list[list[Floats]]) -> list[float]:
         return [
@@ -392,13 +397,20 @@ class MStatistic(CellStatistic):
         return terms * scale if self._psi.scale == "group" else terms
 
 
-def _within_set_pairs(offsets: Ints) -> tuple[Ints, Ints]:
-    """The positions of both members of every unordered pair within a set, in rising order."""
-    members = np.arange(offsets[-1])
-    later = np.repeat(offsets[1:], np.diff(offsets)) - members - 1
-    second = np.repeat(members + 1 - (np.cumsum(later) - later), later)
-    second += np.arange(len(second))
-    return np.repeat(members, later), second
+def _differencing(size: int) -> "Floats | sparse.csr_array":
+    """The matrix that takes a set's values to the difference within each couple of members."""
+    return _dense_differencing(size) if size <= _SMALL_SET else _sparse_differencing(size)
+
+
+@cache
+def _dense_differencing(size: int) -> Floats:
+    return _sparse_differencing(size).toarray()
+
+
+def _sparse_differencing(size: int) -> sparse.csr_array:
+    members = np.column_stack(np.triu_indices(size, 1)).astype(np.int32).ravel()
+    starts = np.arange(0, len(members) + 1, 2, dtype=np.int32)
+    return sparse.csr_array((np.tile([1.0, -1.0], len(starts) - 1), members, starts))
 
 
 def huber_scores(sets: MatchedSets) -> Linearised:

@@ -145,7 +145,7 @@ def huber_linear(trim: float, sets: MatchedSets, members: Ints) -> Scorer:
     slopes = leads * (z - share)
 
     def scores(tau: float) -> Scores:
-        shifted, last = y - tau * z, {}
+        shifted, last = y - tau * z, dict[float, tuple[Floats, Floats]]()
 
         def balance(alpha: float) -> tuple[float, float]:
             last.clear()

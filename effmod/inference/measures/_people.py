@@ -293,7 +293,7 @@ class PersonStatistic(CellStatistic):
         """Each set's n, and ((n - 1) / t)²."""
         if self._all.all_pairs:
             return 2.0, 1.0
-        sizes = 1.0 * self._set_sizes[found := self._sets[cell]]
+        sizes = self._set_sizes[found := self._sets[cell]].astype(float)
         return sizes, np.where(self._all.lone_treated[found], sizes - 1, 1) ** 2
 
     def _within_reach(self, tau: float) -> float:

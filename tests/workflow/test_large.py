@@ -1,0 +1,118 @@
+"""What `analyze` does for a large cohort, with the thresholds lowered to fit a small one."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from joblib import parallel_config
+
+from effmod import InputError, _parallel, analyze, read_table
+from effmod.baseline import _predict
+from effmod.cli._main import main
+from effmod.matching import _matcher
+from effmod.workflow import _designs
+from effmod.workflow._designs import Pool
+
+ROLES = {"outcome": "y", "treatment": "z", "covariates": ["age", "risk", "region"]}
+
+
+def cohort(n=3000, intercept=-2.8, slope=0.8):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(n, 2)).round(3), columns=["age", "risk"])
+    data["region"] = rng.choice(["north", "south", "007"], n)
+    data["z"] = 1 * (rng.random(n) < 1 / (1 + np.exp(-intercept - slope * data["risk"])))
+    data["y"] = rng.normal(data["risk"] + 2 * data["z"] * (data["age"] > 0)).round(3)
+    return data
+
+
+@pytest.fixture
+def large(monkeypatch):
+    for module, name, value in [
+        (_matcher, "_LARGE", 500),
+        (_matcher, "_BLOCK_SIZE", 200),
+        (_designs, "_MOST_KEPT", 1000),
+        (_parallel, "THREADED_ROWS", 100),
+        (_predict, "THREADED_ROWS", 100),
+    ]:
+        monkeypatch.setattr(module, name, value)
+    monkeypatch.setattr(_parallel, "cpu_count", lambda: 2)
+
+
+def test_it_keeps_a_few_controls_each_and_says_so_and_jobs_change_nothing(large, tmp_path):
+    (data := cohort()).to_csv(path := tmp_path / "cohort.csv", index=False)
+    one, two = (analyze(path, **ROLES, n_jobs=jobs) for jobs in (None, 2))
+    assert (one.to_json(), one.to_html()) == (two.to_json(), two.to_html())
+    assert one.matched_set.equals(two.matched_set)
+    count = json.loads(one.to_json())["matching"]["n_controls"]
+    assert count == one.matched_set.value_counts().max() - 1 > 1
+    assert one.matched_set.count() < len(data) / 2
+    assert f"up to {count} controls each" in " ".join(one.finding.split())
+    page = " ".join(one.to_html().split())
+    assert "within blocks of about 200 people along the propensity score" in page
+    assert "near neighbours" not in page
+    assert one.subgroups["estimate"].tolist() == pytest.approx([0, 2], abs=0.35)
+
+
+def test_dask_changes_nothing(large):
+    distributed = pytest.importorskip("dask.distributed")
+    roles = ROLES | {"covariates": ["risk"], "n_controls": 2, "block_size": 200}
+    expected = analyze(data := cohort(), **roles)
+    local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.Client(n_workers=1, **local) as client,
+        parallel_config(backend="dask"),
+    ):
+        found = analyze(data, **roles, n_jobs=2)
+        assert any(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+    assert found.to_json() == expected.to_json()
+
+
+def test_the_block_size_is_an_option(tmp_path):
+    cohort(600).to_csv(path := tmp_path / "cohort.csv", index=False)
+    line = f"analyze {path} --outcome y --treatment z --covariates risk --json --block-size"
+    printed = CliRunner().invoke(main, [*line.split(), "100"]).stdout
+    assert json.loads(printed)["matching"]["block_size"] == 100
+    assert "--block-size must be" in CliRunner().invoke(main, [*line.split(), "5"]).stderr
+    with pytest.raises(InputError, match="block_size does not apply to randomized"):
+        analyze(path, **ROLES, randomized=True, block_size=100)
+
+
+@pytest.mark.parametrize("last", ["7.5", "007", "a word", "", '"x, y"'])
+def test_a_file_read_in_pieces_is_the_same(large, tmp_path, last):
+    data = cohort(12_000).assign(id=range(12_000), code="north")
+    data.loc[5000:, "code"] = "007"
+    (path := tmp_path / "cohort.csv").write_text(
+        f"{data.to_csv(index=False)}{last},1,south,0,,12000,007"
+    )
+
+    def seen(n_jobs):
+        try:
+            with parallel_config(n_jobs=n_jobs):
+                table = read_table(path)
+        except InputError as error:
+            return str(error)
+        return table.to_csv(), table.dtypes.to_dict(), table.attrs
+
+    assert seen(2) == (expected := seen(1))
+    assert ("row 12002" in expected) == (last in ("a word", '"x, y"'))
+
+
+@pytest.mark.parametrize(("slope", "passed_over"), [(0.0, False), (1.5, True)])
+def test_passing_over_plain_pairs_changes_no_choice(slope, passed_over, monkeypatch):
+    data, sizes, matched = cohort(1200, -0.5, slope), [], Pool._matched
+    X = data[ROLES["covariates"]]
+    pool = Pool(X, data["z"].to_numpy(bool), None, list(X), {})
+    expected = pool.match()
+
+    def counting(self, design, rows, groups):
+        sizes.extend([len(rows)] * (not design))
+        return matched(self, design, rows, groups)
+
+    monkeypatch.setattr(Pool, "_matched", counting)
+    monkeypatch.setattr(_designs, "_SCREENED", 1000)
+    labels, record = pool.match()
+    np.testing.assert_array_equal(labels, expected[0])
+    assert record == expected[1]
+    assert sizes == ([300] if passed_over else [300, 1200])
