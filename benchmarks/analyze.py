@@ -1,7 +1,7 @@
 """`effmod.analyze` with no options: its designs, its level, its trials, and its cautions' remedies.
 
 `level` goes from a raw, confounded cohort with one effect for everyone to the printed answer. A
-clinical or ACIC cohort is matched once for all the draws of its outcomes, as matching reads none.
+clinical, large or ACIC cohort is matched once for all its draws of outcomes: matching reads none.
 """
 
 import warnings
@@ -54,6 +54,14 @@ def clinical(rng, instance, kind):
     return (X, z, *cohorts.clinical_outcomes(rng, X, z, kind)), settings, 0.75
 
 
+def large(rng, instance, n, intercept):
+    """A curved cohort that is matched in blocks. With 420,000 people, sets have a few controls."""
+    X, z, *_ = cohorts.confounded(np.random.default_rng([n, instance]), "curved", n, 3, intercept)
+    u = X.sum(axis=1) / 3**0.5
+    y, effect = cohorts.continuous_outcomes(rng, 0.7 * u + 0.4 * u**2 + 0.4 * X["x1"] * X["x2"], z)
+    return (X, z, y), {}, effect
+
+
 def acic(rng, instance):
     *study, effect = cohorts.acic(rng, instance)
     return study, {}, effect
@@ -65,6 +73,8 @@ COHORTS = {
     "binary": (partial(confounded, kind="binary"), None),
     "hazard": (partial(clinical, kind="hazard"), 20),
     "acic": (acic, 10),
+    "blocks": (partial(large, n=60_000, intercept=-0.5), 20),
+    "few-controls": (partial(large, n=420_000, intercept=-3.5), 10),
 }
 
 

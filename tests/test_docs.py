@@ -9,7 +9,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-import sklearn
 
 import effmod
 from effmod.cli._main import main
@@ -25,22 +24,11 @@ PUBLIC = {
     for name in module.__all__
     if callable(getattr(module, name))
 }
-SHOWN_WITH = (1, 9)
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
 
 
 def text_of(page):
     return page.read_text(encoding="utf-8")
-
-
-def assert_same(printed, shown, page):
-    """Boosting differs between releases of scikit-learn, and so do adjusted figures' decimals."""
-    older = tuple(map(int, sklearn.__version__.split(".")[:2])) < SHOWN_WITH
-    if older and page.name != "r.md":
-        ours, theirs = (list(map(float, re.findall(r"\d+\.\d+", t))) for t in (printed, shown))
-        assert ours == pytest.approx(theirs, rel=0.1)
-        printed, shown = (re.sub(r"(?<=\d\.)\d+", "", t) for t in (printed, shown))
-    assert printed.split() == shown.split()
 
 
 def provide_r_data():
@@ -87,7 +75,7 @@ def test_examples_run_and_print_what_is_shown(first, tmp_path, monkeypatch, caps
         exec(compile(code, page.name, "exec"), namespace)
         printed = capsys.readouterr().out
         if shown is not None and real_data:
-            assert_same(printed, shown, page)
+            assert printed.split() == shown.split(), page.name
     plt.close("all")
 
 

@@ -73,6 +73,7 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
         self.line_: Floats | None = None
         self.curve_: Floats | None = None
         self.trees_ = None
+        self.edges_: dict[int, Floats] = {}
         self.lasso_ = np.zeros(X.shape[1])
         self.tilts_: dict[int, Floats] = {}
         left, treated = (y - self.centre_) / self.unit_, X[:, -1] == 1
@@ -120,7 +121,12 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
             if (not self.sparse and sites is None) or _worth_boosting(
                 indexed, left, np.ones(len(y)), sites
             ):
-                self.trees_ = _boosted(indexed, left / self.left_spread_)
+                # The quantiles at which the booster bins a long column changed in scikit-learn
+                # 1.9. Subgroups of sets keep its bins, and with them the figures of release 0.2.0.
+                for j, column in enumerate(indexed.T if self.sparse else ()):
+                    if len(np.unique(column)) > _BINS:
+                        self.edges_[j] = _edges(column)
+                self.trees_ = _boosted(self._binned(indexed), left / self.left_spread_)
         return self
 
     def predict(self, X: Floats) -> Floats:
@@ -129,8 +135,15 @@ class RidgeThenBoosting(RegressorMixin, BaseEstimator):
             if (rows := X[:, -1] == arm).any():
                 total[rows] += _on(tilt, self._own(X[rows]))
         if self.trees_ is not None:
-            total += self.left_spread_ * self.trees_.predict(np.column_stack([X, self._index(X)]))
+            indexed = np.column_stack([X, self._index(X)])
+            total += self.left_spread_ * self.trees_.predict(self._binned(indexed))
         return self.centre_ + self.unit_ * total
+
+    def _binned(self, indexed: Floats) -> Floats:
+        """In place."""
+        for j, edges in self.edges_.items():
+            indexed[:, j] = edges.searchsorted(indexed[:, j])
+        return indexed
 
     def _shared(self, X: Floats) -> Floats:
         """The line and the curve, which both arms share."""
@@ -408,10 +421,13 @@ def has_steps(X: Floats, y: Floats, weights: Floats) -> bool:
     return bool((sums**2 > chi2.isf(_BY_CHANCE / n_tests, 1) * variances).any())
 
 
+def _edges(column: Floats) -> Floats:
+    return np.unique(np.quantile(column, np.arange(1, _BINS) / _BINS, method="lower"))
+
+
 def _binner(X: Floats) -> Callable[[Floats], Floats]:
     """Bins by quantiles. With weights, the booster's own binning takes most of its time."""
-    shares = np.arange(1, _BINS) / _BINS
-    edges = [np.unique(own) for own in np.quantile(X, shares, axis=0, method="lower").T]
+    edges = [_edges(column) for column in X.T]
     return lambda X: np.column_stack(
         [own.searchsorted(column) for own, column in zip(edges, X.T, strict=True)]
     ).astype(float)

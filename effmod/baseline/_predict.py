@@ -100,8 +100,8 @@ def predict_baseline(
     -----
     The default is a ridge regression, then splines and products, then each arm's own slopes, then
     boosting. A stage that does not predict left-out people is dropped, and wild values are clipped.
-    Boosting differs between releases of scikit-learn, which can move a figure's last digits. Past
-    200,000 rows the model learns on a sample. It is learnt without sampling weights. If the
+    For subgroups of sets the figures depend on scikit-learn, whose booster's bins changed in 1.9.
+    Past 200,000 rows the model learns on a sample. It is learnt without sampling weights. If the
     unmatched all have one outcome, beyond chance, that is taken for a filler and they are left out.
 
     - For a shift, the prediction moves from the mean toward the median where the two part ways.

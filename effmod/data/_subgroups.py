@@ -284,9 +284,15 @@ def _partition(columns: Bools, first: int, among: list[int]) -> list[int] | None
 
 
 def _shared_covariate(names: list[str]) -> str | None:
-    """As in "sex = F" and "sex is missing"."""
-    found = {match and match[1] for n in names for match in [re.match(_LEVEL_NAME, n)]}
-    return found.pop() if len(found) == 1 else None
+    """As in "sex = F" and "sex is missing", or in "age ≤ 40", "40 < age ≤ 60" and "age > 60"."""
+    for pattern in _LEVEL_NAMES:
+        found = {match and match[1] for name in names for match in [re.match(pattern, name)]}
+        if len(found) == 1 and None not in found:
+            return found.pop()
+    return None
 
 
-_LEVEL_NAME = r"(.+?)(?: = | is missing$)"
+_LEVEL_NAMES = (
+    r"(.+?)(?: = | is missing$)",
+    r"(?:\S+ < )?((?:(?! and ).)+?)(?: [≤>] \S+| is missing)$",
+)

@@ -448,3 +448,21 @@ def test_planned_levels_lead_with_the_clearest_contrast_and_are_replicated_by_si
         "It reverses for stage = (I against stage = III|III against stage = I):", words_of(result)
     )
     assert "opposite of the first study's" in words_of(result.replicate(study(1, -1)))
+
+
+def test_controls_who_all_have_one_outcome_leave_the_estimates_right():
+    rng, z = np.random.default_rng(0), np.arange(1200) % 2
+    data = pd.DataFrame({"old": rng.integers(2, size=1200), "bmi": rng.normal(size=1200), "z": z})
+    data = data.assign(pair=np.arange(1200) // 2, y=z * rng.normal(1 + data["old"]))
+    roles = {"outcome": "y", "treatment": "z", "covariates": ["old", "bmi"]}
+    table = analyze(data, **roles, matched_set="pair", effect="shift").subgroups
+    assert table["estimate"].tolist() == pytest.approx([1, 2], abs=0.2)
+    assert table["estimate"].between(table["ci_low"], table["ci_high"]).all()
+
+
+def test_the_contrasts_of_a_planned_cut_name_their_covariate():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"age": rng.normal(50, 15, 300), "z": np.arange(300) % 2})
+    data["y"] = rng.normal(size=300)
+    result = analyze(data, outcome="y", treatment="z", subgroups=["age:40:60"], randomized=True)
+    assert result.splits["covariate"].tolist() == ["age"] * 3

@@ -33,6 +33,7 @@ from effmod.inference.measures._measure import Link, Scorer, Scores
 _EDGE = 0.05
 # Differences this small beside the outcomes are rounding error.
 _ROUNDING = 1e-12
+_UNLIKE = 10.0
 
 
 def falling_root(
@@ -130,6 +131,17 @@ def linear(unit: float, sets: MatchedSets, members: Ints) -> Scorer:
     return scores
 
 
+def _robust_scale(distances: Floats, z: Bools) -> float:
+    """The median distance, or that of the positive ones; and at least a tenth of each arm's own.
+
+    An arm whose outcomes are all alike would otherwise set the scale, to its baseline's rounding.
+    """
+    scale = float(np.median(distances) or np.median(distances[distances > 0]))
+    far = distances > _UNLIKE * scale
+    wide = [arm for arm in (z, ~z) if 2 * np.count_nonzero(far & arm) >= np.count_nonzero(arm)]
+    return max([scale, *(float(np.median(distances[arm])) / _UNLIKE for arm in wide)])
+
+
 def huber_linear(trim: float, sets: MatchedSets, members: Ints) -> Scorer:
     """The identity link with Huber's ψ, cut at `trim` median absolute residuals."""
     y, z, w = _residuals_of(sets, members), sets.treated[members], sets.weights[members]
@@ -139,7 +151,7 @@ def huber_linear(trim: float, sets: MatchedSets, members: Ints) -> Scorer:
     distances[distances <= noise] = 0.0
     if not distances.any():
         return linear(0.0, sets, members)
-    cut = trim * float(np.median(distances) or np.median(distances[distances > 0]))
+    cut = trim * _robust_scale(distances, z)
     share = float(w @ z / w.sum())
     leads, scale = w * (z - share), math.sqrt(share * (1 - share))
     slopes = leads * (z - share)
