@@ -66,12 +66,12 @@ def analyze(asked: Plan, stored: str | None, folder: str | None) -> None:
         check_folder(folder)
     with caught_warnings() as warned:
         result = carry_out(asked.completed(), None)
+        page = None if asked.report is None else result.to_html()
         text = f"{result.finding}\n--report writes the full report, and --full prints every table."
         if asked.json:
             text = result.to_json()
         elif asked.full:
             text = in_full(result, asked)
-        page = None if asked.report is None else result.to_html()
         written = [] if folder is None else result.export(folder)
     context = result._context
     notes = [context.terms(note) for note in context.notes]

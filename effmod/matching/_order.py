@@ -10,6 +10,9 @@ from effmod._parallel import in_threads
 from effmod.data._types import Bools, Floats, Hashes, Ints
 from effmod.matching._coded import Coded
 
+# This many rows' hashes stay in the processor's cache.
+_RUN = 32_768
+
 
 def canonical_order(
     covariates: list[Coded], exact: set[str], treated: Bools, index: pd.Index
@@ -28,11 +31,17 @@ def canonical_order(
 
     found = sorted(in_threads(ranked, covariates, len(treated)), key=lambda one: one[:2])
     stratum = np.zeros(len(treated), dtype=np.int64)
-    content = np.zeros(len(treated), dtype=np.uint64)
     for _, name, rank, _ in found:
-        content = _scramble(content + rank.astype(np.uint64))
         if name in exact:
             stratum = pd.factorize(stratum * (int(rank.max()) + 1) + rank, sort=True)[0]
+
+    def hashed(start: int) -> Hashes:
+        own = np.zeros(len(treated[run := slice(start, start + _RUN)]), dtype=np.uint64)
+        for _, _, rank, _ in found:
+            own = _scramble(own + rank[run].astype(np.uint64))
+        return own
+
+    content = np.concatenate(in_threads(hashed, range(0, len(treated), _RUN), len(treated)))
 
     def among_twins(rows: Ints) -> list[Hashes]:
         keys = [_scramble(pd.util.hash_pandas_object(index[rows]).to_numpy())]

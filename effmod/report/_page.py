@@ -22,6 +22,7 @@ _NUMBERED = ("characteristics", "forest", "sensitivity", "strengths", "worst_bal
 
 def supplement_page(report: Supplement, n_treated: int) -> str:
     """`n_treated` could have been matched."""
+    report.work_ahead()
     result, context, whole = report.result, report.context, report.whole
     title, subtitle = answer.heading(context, whole)
     cautions = answer.answer_cautions(result, context)

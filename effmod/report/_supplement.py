@@ -4,12 +4,15 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
 from itertools import pairwise
+from operator import call
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from effmod._parallel import in_threads
 from effmod.data._errors import InputError, counted, of_kind
 from effmod.data._types import Ints
 from effmod.report import _answer as answer
@@ -100,18 +103,44 @@ class Supplement:
             found.append(exhibits.withstood(result, fit, self.whole, context))
         if self.strengths is not None:
             found.append(exhibits.strengths(self.strengths, context))
-        if balances := dict(self._subgroup_balances()):
+        if balances := self._balances:
             found.append(exhibits.worst_balance(balances, context))
             found.append(exhibits.subgroup_balance(balances, context))
         return {table.name: table for table in found}
 
-    def _subgroup_balances(self) -> Iterator[tuple[str, pd.DataFrame]]:
+    @cached_property
+    def _balances(self) -> dict[str, pd.DataFrame]:
         """Those of both halves of a cross-fit, as a caution may be about either."""
         balance_in = self.context.balance_in
-        for fit in self.result.reported:
-            for node in fit.shown[1:]:
-                if balance_in and (table := balance_in(fit, node)) is not None:
-                    yield exhibits.subgroup_name(self.result, fit, node, self.context), table
+        return {
+            name: table
+            for name, fit, node in self._subgroups
+            if balance_in and (table := balance_in(fit, node)) is not None
+        }
+
+    @cached_property
+    def _subgroups(self) -> list[tuple[str, Fit, int]]:
+        return [
+            (exhibits.subgroup_name(self.result, fit, node, self.context), fit, node)
+            for fit in self.result.reported
+            for node in fit.shown[1:]
+        ]
+
+    def work_ahead(self) -> None:
+        """Describe the cohort while the search over Γ goes on, as that can use only one thread.
+
+        The two share nothing that is not worked out first.
+        """
+
+        def infer() -> object:
+            return self.result.sensitivity_value, self.curves, self.whole.unadjusted
+
+        def describe() -> object:
+            import_module("matplotlib.figure")
+            return self._balances, self.strengths
+
+        if self.has_bias and self._subgroups:
+            in_threads(call, [infer, describe], len(self.whole.analysis.given.values))
 
     @cached_property
     def n_leading(self) -> int:
