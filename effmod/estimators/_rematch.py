@@ -24,7 +24,8 @@ from effmod.discovery._search import Candidate, Candidates
 from effmod.discovery._tree import SubgroupTree, members_of, route
 from effmod.estimators._sample import Sample
 from effmod.inference._estimates import Contrast, SubgroupEstimate
-from effmod.matching._matcher import OptimalMatcher, blocks_for
+from effmod.matching._blocks import blocks_for
+from effmod.matching._matcher import OptimalMatcher
 
 # A side is matched again if an imbalance like its worst has less than this chance.
 _CHANCE = 0.05

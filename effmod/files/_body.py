@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from codecs import BOM_UTF8
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -156,7 +157,9 @@ class Body:
         middles = (
             self.data.find(b"\n", self.offset + size * k // count) + 1 for k in range(1, count)
         )
-        edges = sorted({self.offset, *filter(None, middles), len(self.data)})
+        # The parser would drop a byte-order mark that begins a piece.
+        middles = (at for at in middles if at and not self.data.startswith(BOM_UTF8, at))
+        edges = sorted({self.offset, *middles, len(self.data)})
         return [slice(*ends) for ends in pairwise(edges)] or [slice(0)]
 
 

@@ -123,8 +123,8 @@ def describe_method(
         notes.append(f"Being missing was matched on as a value of its own in {some(incomplete)}.")
     if block_size:
         notes.append(
-            f"The match was made within blocks of about {block_size:,} people who are next to each "
-            "other on the propensity score."
+            f"The match was made in blocks along the propensity score, of about {block_size:,} "
+            "people or more where scores tie. Those left over were then matched across the blocks."
         )
     elif not optimal:
         notes.append(

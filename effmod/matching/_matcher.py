@@ -19,6 +19,7 @@ from effmod.data._errors import InputError, some
 from effmod.data._sets import MAX_SET_SIZE
 from effmod.data._types import Floats, Ints
 from effmod.matching._assign import check_size, match_stratum
+from effmod.matching._blocks import FEWEST_IN_BLOCK, match_in_blocks
 from effmod.matching._calipers import Caliper, caliper_columns, read_width
 from effmod.matching._coded import as_frame, coded_columns, read_treatment, read_weights
 from effmod.matching._counts import (
@@ -32,16 +33,11 @@ from effmod.matching._distances import points_of, propensity_logits
 from effmod.matching._full import check_full_size, match_fully
 from effmod.matching._order import canonical_order
 from effmod.matching._problem import Subjects
-from effmod.matching._strata import Solver, Stratum, in_blocks, match_strata, mixed_strata
+from effmod.matching._strata import Matched, Solver, Stratum, match_strata, mixed_strata
 
 _DISTANCES = ("mahalanobis", "rank_mahalanobis", "propensity")
 # An exact factor with more levels than this is kept out of the propensity model.
 _MODELLED_LEVELS = 100
-#: Smaller blocks would lose many subjects at their edges, and save no time.
-FEWEST_IN_BLOCK = 100
-# Past this many people, effmod's own matches are in blocks. `benchmarks.matching blocks` chose the
-# size: a block's distances then stay in the processor's cache.
-_LARGE, _BLOCK_SIZE = 50_000, 1_000
 
 
 class MatchRecord(NamedTuple):
@@ -84,8 +80,9 @@ class OptimalMatcher(BaseEstimator):
         difference in log odds from a logistic regression on X.
     block_size : int, default=None
         Cut each larger stratum along the propensity score, into blocks of about this many people,
-        and match within those. Time then grows only in proportion to the cohort, though the
-        members of a set are less alike. `analyze` does this for more than 50,000 people.
+        and match within those; whoever is left is then matched across the blocks. Time grows only
+        in proportion to the cohort, but the members of a set are less alike, and fewer may be kept
+        than is possible. `analyze` does this for more than 50,000 people.
     n_jobs : int, default=None
         Strata or blocks matched at once, through joblib; -1 for every core. A lone stratum uses the
         cores for its neighbour search. The result is the same for any value.
@@ -185,7 +182,7 @@ class OptimalMatcher(BaseEstimator):
         largest = max((sum(map(len, stratum)) for stratum in strata), default=0)
         block_size = int(self.block_size) if self.block_size and largest > self.block_size else None
         # A stratum that is too large is refused before any long work.
-        solve = self._solver([] if block_size else strata)
+        self._solver([] if block_size else strata)
 
         logits, limited = None, {caliper.column for caliper in calipers.values()}
         if self.distance == "propensity" or "propensity" in limited or block_size:
@@ -207,11 +204,14 @@ class OptimalMatcher(BaseEstimator):
             self.distance, [c for c in covariates if c.name not in exact], treated, logits
         )
         subjects = Subjects(points, bounded, reaches, pattern)
-        blocks = strata
-        if block_size:
-            assert logits is not None
-            solve = self._solver(blocks := in_blocks(strata, logits, block_size))
-        first, second, optimal = match_strata(solve, subjects, blocks, self.n_jobs)
+
+        def match(parts: list[Stratum]) -> Matched:
+            return match_strata(self._solver(parts), subjects, parts, self.n_jobs)
+
+        if block_size and logits is not None:
+            first, second, optimal = match_in_blocks(match, subjects, strata, logits, block_size)
+        else:
+            first, second, optimal = match(strata)
         self.is_optimal_ = optimal and not block_size
 
         labels, members = _number_sets(first, second, len(treated))
@@ -345,11 +345,6 @@ class OptimalMatcher(BaseEstimator):
                 )
             calipers[key] = Caliper(name, *read_width(key, width))
         return {_column_name(key, frame, "exact") for key in self._exact()}, calipers
-
-
-def blocks_for(n_people: int) -> dict[str, Any]:
-    """The argument, if any, that keeps a match of this many people quick."""
-    return {"block_size": _BLOCK_SIZE} if n_people > _LARGE else {}
 
 
 def _column_name(key: Any, frame: pd.DataFrame, argument: str) -> str:

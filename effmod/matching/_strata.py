@@ -7,8 +7,8 @@ import numpy as np
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import delayed
 
-from effmod._parallel import in_threads, run_jobs
-from effmod.data._types import Bools, Floats, Ints
+from effmod._parallel import run_jobs
+from effmod.data._types import Bools, Ints
 from effmod.matching._nearest import allowed_threads
 from effmod.matching._problem import Subjects
 
@@ -30,26 +30,6 @@ def mixed_strata(stratum: Ints, treated: Bools) -> list[Stratum]:
     mixed = np.flatnonzero((n_treated > 0) & (n_treated < sizes))
     members = (np.arange(ends[s] - sizes[s], ends[s]) for s in mixed)
     return [(rows[treated[rows]], rows[~treated[rows]]) for rows in members]
-
-
-def in_blocks(strata: list[Stratum], logits: Floats, block_size: int) -> list[Stratum]:
-    """The strata cut along the propensity score, into the blocks that have both groups.
-
-    A stratum's blocks are of about one size. No cut parts equal scores, and so none parts twins.
-    """
-
-    def cut(stratum: Stratum) -> list[Stratum]:
-        scores = np.sort(logits[np.concatenate(stratum)])
-        if (count := -(-len(scores) // block_size)) == 1:
-            return [stratum]
-        starts, parts = scores[np.arange(1, count) * len(scores) // count], []
-        for group in stratum:
-            block = starts.searchsorted(logits[group], "right").astype(np.min_scalar_type(count))
-            ends = np.cumsum(np.bincount(block, minlength=count))
-            parts.append(np.split(group[block.argsort(kind="stable")], ends[:-1]))
-        return [(a, b) for a, b in zip(*parts, strict=True) if len(a) and len(b)]
-
-    return [block for blocks in in_threads(cut, strata, len(logits)) for block in blocks]
 
 
 def match_strata(

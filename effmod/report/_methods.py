@@ -70,10 +70,13 @@ def _matching(matcher: MatchRecord) -> str:
         limits.append(f"within {width:.3g} standard deviations on {of}{units}")
     if settings["max_set_size"]:
         limits.append(f"in sets of at most {settings['max_set_size']}")
-    if settings["block_size"]:
-        size = settings["block_size"]
-        limits.append(f"within blocks of about {size:,} people along the propensity score")
-    names, sparse = matcher.covariates, not (settings["is_optimal"] or settings["block_size"])
+    names, size = matcher.covariates, settings["block_size"]
+    sparse, scope = not (settings["is_optimal"] or size), "As many"
+    if size:
+        scope = (
+            f"The match was made in blocks along the propensity score, of about {size:,} people or "
+            "more where scores tied, and then in blocks of those left over. In each block as many"
+        )
     others = "" if count in (1, "full") else f", and sets with up to {count} controls"
     chosen = (
         f"Among pairs and full matching, each with a caliper or without{others}, the design was "
@@ -81,7 +84,7 @@ def _matching(matcher: MatchRecord) -> str:
     )
     return chosen * matcher.chosen + (
         f"Treated subjects were matched {how}"
-        f"{', ' if limits else ''}{fmt.joined(limits)}. As many as possible were matched, with "
+        f"{', ' if limits else ''}{fmt.joined(limits)}. {scope} as possible were matched, with "
         f"the least total {_DISTANCES[settings['distance']]}"
         f"{' over a graph of near neighbours' * sparse}"
         f"{f'; the covariates were {fmt.joined(names)}' if names else ''}."

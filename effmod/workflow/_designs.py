@@ -15,8 +15,9 @@ from effmod.baseline._balance import IMBALANCE
 from effmod.data._errors import InputError, Note
 from effmod.data._types import Bools, Floats, Hashes, Ints
 from effmod.matching._balance import set_weights, standardised_rows
+from effmod.matching._blocks import blocks_for
 from effmod.matching._coded import coded_columns
-from effmod.matching._matcher import MatchRecord, OptimalMatcher, blocks_for
+from effmod.matching._matcher import MatchRecord, OptimalMatcher
 from effmod.matching._order import _scramble
 
 # Austin's width, in "Optimal caliper widths for propensity-score matching".
@@ -146,7 +147,8 @@ class Pool:
             f"{len(kinds)} subgroups."
         )
         exact = all(record.settings["is_optimal"] for record in records)
-        settings = records[0].settings | {"is_optimal": exact}
+        size = max(record.settings["block_size"] or 0 for record in records) or None
+        settings = records[0].settings | {"is_optimal": exact, "block_size": size}
         return labels, records[0]._replace(settings=settings, notes=(note,))
 
     def _standardised(self, rows: Ints) -> Floats:

@@ -16,8 +16,9 @@ from effmod.data._names import FILE_ROW, SET_COLUMN, find_column
 from effmod.data._sets import MAX_SET_SIZE
 from effmod.data._types import Bools, Floats, Hashes, Ints
 from effmod.matching._balance import set_weights, weighted_balance
+from effmod.matching._blocks import FEWEST_IN_BLOCK
 from effmod.matching._coded import coded_columns
-from effmod.matching._matcher import FEWEST_IN_BLOCK, MatchRecord, OptimalMatcher
+from effmod.matching._matcher import MatchRecord, OptimalMatcher
 from effmod.study._people import id_text, unique_ids
 from effmod.study._prepare import build_study
 from effmod.study._study import Study

@@ -23,22 +23,28 @@ def cohort(n=1200, seed=0):
 
 def test_each_block_has_its_optimal_match():
     X, z = cohort()
-    matcher = OptimalMatcher(exact="site", block_size=150).fit(X, z)
+    matcher = OptimalMatcher(exact="site", block_size=250).fit(X, z)
     values = X[["a", "b", "c"]]
     precision = np.linalg.inv((values - values.groupby(z).transform("mean")).cov() * 1199 / 1198)
-    total, pairs = 0.0, 0
+
+    def optimum(people):
+        arms = [people[z[people] == arm] for arm in (True, False)]
+        distances = cdist(*(values.loc[arm] for arm in arms), "mahalanobis", VI=precision)
+        i, j = linear_sum_assignment(distances)
+        return distances[i, j].sum(), np.setdiff1d(people, [*arms[0][i], *arms[1][j]])
+
+    total, later = 0.0, 0
     for _, stratum in X.assign(score=matcher.propensity_).groupby("site"):
-        ordered, count = stratum.sort_values("score").index, -(-len(stratum) // 150)
-        for block in np.split(ordered.to_numpy(), np.arange(1, count) * len(stratum) // count):
-            arms = (values.loc[block][z[block] == arm] for arm in (True, False))
-            distances = cdist(*arms, "mahalanobis", VI=precision)
-            total += distances[linear_sum_assignment(distances)].sum()
-            pairs += min(distances.shape)
-    assert (matcher.n_sets_, matcher.total_distance_) == (pairs, pytest.approx(total))
+        ordered, count = stratum.sort_values("score").index, -(-len(stratum) // 250)
+        blocks = np.split(ordered.to_numpy(), np.arange(1, count) * len(stratum) // count)
+        totals, left = zip(*map(optimum, blocks), strict=True)
+        # So few treated are left that they make one hand.
+        total += sum(totals) + optimum(left := np.concatenate(left))[0]
+        later += z[left].sum()
+    assert later > 0
+    assert (matcher.n_sets_, matcher.total_distance_) == (z.sum(), pytest.approx(total))
     assert not matcher.is_optimal_
-    left = f"Left out {z.sum() - pairs} treated subjects for whom their block had no partner left."
-    assert left in matcher.notes_
-    assert "blocks of about 150 people" in matcher.notes_[-1]
+    assert "of about 250 people" in matcher.notes_[-1]
 
 
 @pytest.mark.parametrize("n_controls", [1, 3, "full"])

@@ -11,7 +11,7 @@ from joblib import parallel_config
 from effmod import InputError, _parallel, analyze, read_table
 from effmod.baseline import _predict
 from effmod.cli._main import main
-from effmod.matching import _matcher
+from effmod.matching import _blocks
 from effmod.workflow import _designs
 from effmod.workflow._designs import Pool
 
@@ -30,8 +30,8 @@ def cohort(n=3000, intercept=-2.8, slope=0.8):
 @pytest.fixture
 def large(monkeypatch):
     for module, name, value in [
-        (_matcher, "_LARGE", 500),
-        (_matcher, "_BLOCK_SIZE", 200),
+        (_blocks, "_LARGE", 500),
+        (_blocks, "_BLOCK_SIZE", 200),
         (_designs, "_MOST_KEPT", 1000),
         (_parallel, "THREADED_ROWS", 100),
         (_predict, "THREADED_ROWS", 100),
@@ -50,9 +50,31 @@ def test_it_keeps_a_few_controls_each_and_says_so_and_jobs_change_nothing(large,
     assert one.matched_set.count() < len(data) / 2
     assert f"up to {count} controls each" in " ".join(one.finding.split())
     page = " ".join(one.to_html().split())
-    assert "within blocks of about 200 people along the propensity score" in page
+    assert "in blocks along the propensity score, of about 200 people" in page
     assert "near neighbours" not in page
     assert one.subgroups["estimate"].tolist() == pytest.approx([0, 2], abs=0.35)
+
+
+@pytest.mark.parametrize("covariates", [["beds", "sex"], ["beds", "sex", "age"]])
+def test_blocks_lose_few_where_whole_sites_are_treated(covariates, large, monkeypatch):
+    monkeypatch.setattr(_blocks, "_BLOCK_SIZE", 100)
+    monkeypatch.setattr(_designs, "_MOST_KEPT", 10_000)
+    rng, site = np.random.default_rng(0), np.repeat(np.arange(26), 200)
+    beds = np.sort(rng.normal(size=26))[site]
+    X = pd.DataFrame({"beds": beds, "sex": rng.integers(2, size=5200), "age": rng.random(5200)})
+    # Every other site, and a few more of the large ones, so that the score follows the site.
+    treated = (site % 2 == 1) | (site == 22)
+    labels, record = Pool(X[covariates], treated, None, covariates, {}).match()
+    assert record.settings["block_size"] == 100
+    assert (~np.isnan(labels))[treated].mean() > 0.75
+    assert len(np.unique(site[~np.isnan(labels)])) > 20
+
+
+def test_the_record_has_blocks_if_any_subgroup_had_them():
+    data = cohort(1000)
+    pool = Pool(data[["age"]], data["z"].to_numpy(bool), None, ["age"], {"block_size": 300}, [{}])
+    _, record = pool.match(groups=1 * (np.arange(1000) >= 200))
+    assert record.settings["block_size"] == 300
 
 
 def test_dask_changes_nothing(large):
