@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from effmod._parallel import in_threads
+from effmod._threads import in_threads
 from effmod.data._covariates import Table
 from effmod.data._types import Bools, Floats, Hashes, Ints
 from effmod.matching._coded import Coded, as_frame, coded_columns

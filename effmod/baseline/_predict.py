@@ -13,7 +13,8 @@ from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.utils.parallel import delayed
 from threadpoolctl import ThreadpoolController
 
-from effmod._parallel import THREADED_ROWS, run_jobs
+from effmod._parallel import run_jobs
+from effmod._threads import THREADED_ROWS
 from effmod.baseline._features import Feature, feature_matrix, fences, read_features
 from effmod.baseline._learner import RidgeThenBoosting, fit_on_link, toward_the_median
 from effmod.baseline._links import (

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from effmod._parallel import in_threads
+from effmod._threads import in_threads
 from effmod.data._columns import outcome_values, set_codes, value_labels
 from effmod.data._covariates import Covariate, Factor, level_text, read_column
 from effmod.data._dates import date_readings

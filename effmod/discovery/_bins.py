@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from effmod._parallel import in_threads
 from effmod.data._covariates import Covariate, Factor, Table, column_names, read_column
 from effmod.data._types import Bools, Floats, Ints
 from effmod.discovery._rules import Column, Region, Split, part_label, rule_text
@@ -158,9 +157,7 @@ def bin_columns(table: Table, min_sets_leaf: int) -> tuple[list[Binned], dict[st
     """The columns that vary, binned, and all the columns as read."""
     values = {name: read_column(table, j, name) for j, name in enumerate(column_names(table))}
     # Ties between splits go to the first column, so the order is that of the names.
-    columns = in_threads(
-        lambda name: bin_column(name, values[name], min_sets_leaf), sorted(values), len(table)
-    )
+    columns = [bin_column(name, values[name], min_sets_leaf) for name in sorted(values)]
     return [binned for binned in columns if binned.codes.min() < binned.codes.max()], values
 
 

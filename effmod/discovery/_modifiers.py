@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr
 
-from effmod._parallel import in_threads
 from effmod._progress import progress
+from effmod._threads import in_threads
 from effmod.data._types import Bools
 from effmod.discovery._search import Candidate, Candidates, has_many_levels
 from effmod.inference._estimates import Contrast, SubgroupEstimate, two_sided

@@ -14,8 +14,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from effmod._parallel import in_threads, n_threads
 from effmod._progress import progress
+from effmod._threads import in_threads, n_threads
 from effmod.files._lengths import one_spelling_each, plain_integers
 from effmod.files._numbers import MISSING_TEXT
 

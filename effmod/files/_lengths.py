@@ -8,7 +8,7 @@ its length together show whether it had one of those.
 import numpy as np
 import pandas as pd
 
-from effmod._parallel import in_threads
+from effmod._threads import in_threads
 from effmod.data._types import Bools, Floats, Ints
 
 #: The length given to an entry that is this long or longer, or that may have an exponent.

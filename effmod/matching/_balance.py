@@ -7,7 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
-from effmod._parallel import in_threads
+from effmod._threads import in_threads
 from effmod.data._columns import check_aligned, set_codes
 from effmod.data._errors import InputError, counted, some
 from effmod.data._types import Bools, Floats, Ints

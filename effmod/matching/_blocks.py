@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from effmod._parallel import in_threads
+from effmod._threads import in_threads
 from effmod.data._types import Bools, Floats, Ints
 from effmod.matching._calipers import has_partner
 from effmod.matching._problem import Subjects

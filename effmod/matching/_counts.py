@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from effmod._parallel import in_threads
+from effmod._threads import in_threads
 from effmod.data._errors import Note, counted, some
 from effmod.data._types import Bools, Ints
 from effmod.matching._calipers import Caliper, has_partner

@@ -9,7 +9,7 @@ from scipy.special import expit
 from scipy.stats import rankdata
 from sklearn.linear_model import LogisticRegression
 
-from effmod._parallel import in_threads
+from effmod._threads import in_threads
 from effmod.data._errors import InputError
 from effmod.data._types import Bools, Floats
 from effmod.matching._coded import Coded

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from effmod._parallel import in_threads
+from effmod._threads import in_threads
 from effmod.data._arguments import check_whole, described, is_whole
 from effmod.data._errors import InputError, some
 from effmod.data._sets import MAX_SET_SIZE

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from effmod._parallel import in_threads
+from effmod._threads import in_threads
 from effmod.data._types import Bools, Floats, Hashes, Ints
 from effmod.matching._coded import Coded
 

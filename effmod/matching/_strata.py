@@ -1,11 +1,13 @@
 """Match the exact strata, or their blocks, one by one as jobs."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, TypeAlias
 
 import numpy as np
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import delayed
+from threadpoolctl import threadpool_limits
 
 from effmod._parallel import run_jobs
 from effmod.data._types import Bools, Ints
@@ -20,6 +22,7 @@ Solver: TypeAlias = Callable[[Subjects, Ints, Ints], Matched]
 
 # Small strata share a job, of about this many subjects.
 _JOB_SIZE = 2_000
+# Up to this many pairs a stratum goes to the dense solver, which releases the interpreter.
 _THREADED_PAIRS = 5_000_000
 
 
@@ -55,10 +58,14 @@ def match_strata(
         ]
         return delayed(_match)(solve, subjects.part(rows, threads), places, rows)
 
-    # The dense solver releases the interpreter; the search among neighbours often does not.
-    dense = all(len(treated) * len(controls) <= _THREADED_PAIRS for treated, controls in strata)
     n_jobs = n_jobs if len(jobs) > 1 else 1
-    return _joined(run_jobs(map(call, jobs), n_jobs, "Matching", len(jobs), "part", threads=dense))
+    shared = effective_n_jobs(n_jobs) > 1 and all(
+        len(a) * len(b) <= _THREADED_PAIRS for a, b in strata
+    )
+    with threadpool_limits(1) if shared else nullcontext():
+        return _joined(
+            run_jobs(map(call, jobs), n_jobs, "Matching", len(jobs), "part", threads=shared)
+        )
 
 
 def _match(solve: Solver, subjects: Subjects, strata: list[Stratum], rows: Ints) -> Matched:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from effmod._parallel import in_threads
+from effmod._threads import in_threads
 from effmod.data._errors import InputError, counted, of_kind
 from effmod.data._types import Ints
 from effmod.report import _answer as answer

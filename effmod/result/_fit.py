@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from effmod._parallel import in_threads
 from effmod._progress import progress
+from effmod._threads import in_threads
 from effmod.baseline._balance import Imbalance
 from effmod.data._errors import InputError
 from effmod.data._risk_sets import kaplan_meier
@@ -144,8 +144,10 @@ class Fit:
 
     def scan(self, gammas: list[float]) -> pd.DataFrame:
         # Only the statistics of people keep no state from one τ to the next.
-        n_rows = len(self.analysis.given.values) if self.root and self.measure.scores_people else 0
-        tests = in_threads(self.test_at, gammas, n_rows, "Scanning Γ")
+        if self.root and self.measure.scores_people:
+            tests = in_threads(self.test_at, gammas, len(self.root.rows), "Scanning Γ")
+        else:
+            tests = [self.test_at(gamma) for gamma in progress(gammas, "Scanning Γ")]
         reported = self.measure.reported
         return pd.DataFrame(
             [(t.statistic, t.critical_value, t.pvalue, t.reject, reported(t.tau)) for t in tests],

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from effmod._parallel import in_threads
+from effmod._threads import in_threads
 from effmod.data._sets import MatchedSets
 from effmod.data._types import Bools, Floats, Ints
 from effmod.discovery._modifiers import estimate_in

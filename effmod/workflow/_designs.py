@@ -31,6 +31,8 @@ DESIGNS: tuple[dict[str, Any], ...] = (
 )
 # A design must keep the first share of the treated, and is preferred if it keeps the second.
 _ENOUGH, _NEARLY_ALL = 0.75, 0.9
+# The first figure of a design's rank, after those that are balanced to 0.1 (0) or by chance (1).
+_TOO_FEW, _UNBALANCED = 2, 3
 # The chance that a randomised study would be called out of balance.
 _CHANCE = 0.05
 # Where this share of the matched have an unmatched twin, the luck of the draw moves the result.
@@ -78,40 +80,13 @@ class Pool:
         """
         rows = np.arange(len(self.X)) if rows is None else rows
         groups = np.zeros(len(rows), int) if groups is None else groups
-        designs, found = list(self.designs), {}
+        designs = list(self.designs)
         if len(designs) > 1:
             designs = _at_scale(designs, self.treated[rows])
-            content = self.content[rows]
-            keys = _scramble(content + pd.util.hash_pandas_object(self.X.index[rows]).to_numpy())
-            sample = np.argsort(keys)[: max(_MOST_TRIED, int(_SHARE_TRIED * len(rows)))]
-            ranks: dict[int, tuple[float, ...]] = {}
-            standardised = self._standardised(rows[tried := np.sort(sample)])
-
-            def trial(k: int, part: Ints) -> tuple[float, ...]:
-                own, room = tried[part], _MOST_KEPT * len(tried) / len(rows)
-                found[k] = self._matched(designs[k], rows[own], groups[own])
-                about = groups[own], standardised[:, part], content[own], room
-                return self._rank(found[k][0], rows[own], *about)
-
-            for k in progress(
-                range(len(designs))[::-1], "Choosing a matched design", unit="design"
-            ):
-                # A design that is past a size limit is passed over. A fault is the same in all.
-                with suppress(InputError):
-                    # Plain pairs come last: they are slowest to solve where they balance worst.
-                    if (
-                        k == 0
-                        and len(tried) > _SCREENED
-                        and min(ranks.values(), default=(2,))[0] < 2
-                    ):
-                        screen = trial(k, tried.searchsorted(np.sort(sample[: len(tried) // 4])))
-                        if screen[0] == 3 and screen[2] > _HOPELESS:
-                            continue
-                    ranks[k] = trial(k, np.arange(len(tried)))
-            order = sorted(sorted(ranks), key=ranks.__getitem__) or [0]
-            if ranks and len(tried) == len(rows):
-                return found[order[0]][0], found[order[0]][1]._replace(chosen=True)
-            designs = [designs[k] for k in order]
+            found = self._tried(designs, rows, groups)
+            if found and len((best := next(iter(found.values())))[0]) == len(rows):
+                return best[0], best[1]._replace(chosen=True)
+            designs = [designs[k] for k in found or [0]]
         with working("Matching"):
             for design in designs:
                 try:
@@ -121,6 +96,38 @@ class Pool:
                     if design is designs[-1]:
                         raise
         return labels, record._replace(chosen=len(self.designs) > 1)
+
+    def _tried(
+        self, designs: list[dict[str, Any]], rows: Ints, groups: Ints
+    ) -> dict[int, tuple[Floats, MatchRecord]]:
+        """Each design's match of the rows, or of a sample of them; the best first."""
+        content = self.content[rows]
+        keys = _scramble(content + pd.util.hash_pandas_object(self.X.index[rows]).to_numpy())
+        sample = np.argsort(keys)[: max(_MOST_TRIED, int(_SHARE_TRIED * len(rows)))]
+        standardised = self._standardised(rows[tried := np.sort(sample)])
+        room, found = _MOST_KEPT * len(tried) / len(rows), {}
+        ranks: dict[int, tuple[float, ...]] = {}
+
+        def trial(k: int, size: int) -> tuple[float, ...]:
+            own = np.sort(sample[:size])
+            found[k] = self._matched(designs[k], rows[own], groups[own])
+            about = groups[own], standardised[:, tried.searchsorted(own)], content[own], room
+            return self._rank(found[k][0], rows[own], *about)
+
+        def is_hopeless(k: int) -> bool:
+            balanced = any(rank[0] < _TOO_FEW for rank in ranks.values())
+            if not balanced or len(sample) <= _SCREENED:
+                return False
+            rank = trial(k, len(sample) // 4)
+            return rank[0] == _UNBALANCED and rank[2] > _HOPELESS
+
+        # Plain pairs come last, as they are slowest to solve where they balance worst.
+        for k in progress(range(len(designs))[::-1], "Choosing a matched design", unit="design"):
+            # A design that is past a size limit is passed over. A fault is the same in all.
+            with suppress(InputError):
+                if k or not is_hopeless(k):
+                    ranks[k] = trial(k, len(sample))
+        return {k: found[k] for k in sorted(ranks, key=lambda k: (ranks[k], k))}
 
     def _matched(
         self, design: dict[str, Any], rows: Ints, groups: Ints
@@ -177,9 +184,9 @@ class Pool:
         kept, kinds = matched[treated].mean(), content + treated
         arbitrary = np.isin(kinds[matched], kinds[~matched]).mean() > _ARBITRARY
         if beyond > 1:
-            return 3, kept < _ENOUGH, round(beyond, 9)
+            return _UNBALANCED, kept < _ENOUGH, round(beyond, 9)
         if kept < _ENOUGH:
-            return 2, -kept, round(variance, 12)
+            return _TOO_FEW, -kept, round(variance, 12)
         many = matched.sum() > max(room, 3 * treated.sum())
         return largest > IMBALANCE, kept < _NEARLY_ALL, arbitrary, many, round(variance, 12)
 

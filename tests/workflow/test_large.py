@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 from joblib import parallel_config
 
-from effmod import InputError, _parallel, analyze, read_table
+from effmod import InputError, _threads, analyze, read_table
 from effmod.baseline import _predict
 from effmod.cli._main import main
 from effmod.matching import _blocks
@@ -33,11 +33,11 @@ def large(monkeypatch):
         (_blocks, "_LARGE", 500),
         (_blocks, "_BLOCK_SIZE", 200),
         (_designs, "_MOST_KEPT", 1000),
-        (_parallel, "THREADED_ROWS", 100),
+        (_threads, "THREADED_ROWS", 100),
         (_predict, "THREADED_ROWS", 100),
     ]:
         monkeypatch.setattr(module, name, value)
-    monkeypatch.setattr(_parallel, "cpu_count", lambda: 2)
+    monkeypatch.setattr(_threads, "cpu_count", lambda: 2)
 
 
 def test_it_keeps_a_few_controls_each_and_says_so_and_jobs_change_nothing(large, tmp_path):
