@@ -97,7 +97,7 @@ class OptimalMatcher(BaseEstimator):
     unmatched_ : DataFrame
         Unmatched ``treated`` and ``control`` subjects by cause: ``stratum`` (no one of the other
         group in the stratum), ``caliper`` (no one within the calipers) and ``surplus`` (every
-        possible partner was matched to others; in full matching, their sets had no room).
+        possible partner was matched to others, had no room in their set, or was in another block).
     total_distance_, mean_distance_ : float
         Over all treated-control pairs within sets.
     is_optimal_ : bool
