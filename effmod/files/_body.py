@@ -3,19 +3,16 @@
 import io
 import re
 import warnings
-from codecs import BOM_UTF8
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from effmod._progress import progress
-from effmod._threads import in_threads, n_threads
 from effmod.files._lengths import one_spelling_each, plain_integers
 from effmod.files._numbers import MISSING_TEXT
 
@@ -108,16 +105,13 @@ class Body:
         return plain and not (label and np.signbit(column[column == 0]).any())
 
     def _parse(self, floats: set[int], only: list[int] | None = None) -> list[Any]:
-        long, spans = len(self.data) > _LONG_COLUMN * len(self.looks), self._spans()
-        # A piece would choose its own type for categories.
-        levels = "category" if long and len(spans) == 1 else _OBJECT
+        long = len(self.data) > _LONG_COLUMN * len(self.looks)
         dtypes = {
-            j: _FLOAT if j in floats else levels if look == "levels" else _OBJECT
+            j: _FLOAT if j in floats else "category" if long and look == "levels" else _OBJECT
             for j, look in enumerate(self.looks)
         }
-        padded = self._padded
-
-        def parsed(stream: io.BytesIO) -> list[Any]:
+        with closing(_Watched(self.data, self.offset)) as stream, warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)
             frame = pd.read_csv(
                 stream,
                 sep=self.separator,
@@ -129,38 +123,11 @@ class Body:
                 keep_default_na=False,
                 na_values=dict.fromkeys(floats, MISSING_TEXT),
                 skip_blank_lines=False,
-                skipinitialspace=padded,
+                skipinitialspace=self._padded,
                 low_memory=long,
                 **_EXACT,
             )
-            return [column.values for _, column in frame.items()]
-
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            if len(spans) == 1:
-                with closing(_Watched(self.data, self.offset)) as stream:
-                    return parsed(stream)
-            pieces = in_threads(
-                lambda span: parsed(io.BytesIO(self.data[span])), spans, self._n_rows
-            )
-        return [np.concatenate(column) for column in zip(*pieces, strict=True)]
-
-    @property
-    def _n_rows(self) -> int:
-        return 0 if self.lengths is None else self.lengths.shape[1]
-
-    def _spans(self) -> list[slice]:
-        """A piece of the rows for each thread, if every line is a whole row."""
-        count, size = n_threads(self._n_rows), len(self.data) - self.offset
-        if count > 1 and self.data.find(b'"', self.offset) >= 0:
-            count = 1
-        middles = (
-            self.data.find(b"\n", self.offset + size * k // count) + 1 for k in range(1, count)
-        )
-        # The parser would drop a byte-order mark that begins a piece.
-        middles = (at for at in middles if at and not self.data.startswith(BOM_UTF8, at))
-        edges = sorted({self.offset, *middles, len(self.data)})
-        return [slice(*ends) for ends in pairwise(edges)] or [slice(0)]
+        return [column.values for _, column in frame.items()]
 
 
 class _Watched(io.BytesIO):

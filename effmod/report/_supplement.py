@@ -129,17 +129,18 @@ class Supplement:
     def work_ahead(self) -> None:
         """Describe the cohort while the search over Γ goes on, as that can use only one thread.
 
-        The two share nothing that is not worked out first.
+        What the two share is worked out first.
         """
 
         def infer() -> object:
-            return self.result.sensitivity_value, self.curves, self.whole.unadjusted
+            return self.result.sensitivity_value, self.whole.unadjusted
 
         def describe() -> object:
             import_module("matplotlib.figure")
-            return self._balances, self.strengths
+            return self._balances, self.strengths, self.curves
 
-        if self.has_bias and self._subgroups:
+        has_bias, *_ = self.has_bias, self._subgroups, self._named
+        if has_bias:
             in_threads(call, [infer, describe], len(self.whole.analysis.given.values))
 
     @cached_property

@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 from joblib import parallel_config
 
-from effmod import InputError, _threads, analyze, read_table
+from effmod import InputError, _threads, analyze
 from effmod.baseline import _predict
 from effmod.cli._main import main
 from effmod.matching import _blocks
@@ -99,26 +99,6 @@ def test_the_block_size_is_an_option(tmp_path):
     assert "--block-size must be" in CliRunner().invoke(main, [*line.split(), "5"]).stderr
     with pytest.raises(InputError, match="block_size does not apply to randomized"):
         analyze(path, **ROLES, randomized=True, block_size=100)
-
-
-@pytest.mark.parametrize("last", ["7.5", "007", "a word", "", '"x, y"'])
-def test_a_file_read_in_pieces_is_the_same(large, tmp_path, last):
-    data = cohort(12_000).assign(id=range(12_000), code="north")
-    data.loc[5000:, "code"] = "007"
-    (path := tmp_path / "cohort.csv").write_text(
-        f"{data.to_csv(index=False)}{last},1,south,0,,12000,007"
-    )
-
-    def seen(n_jobs):
-        try:
-            with parallel_config(n_jobs=n_jobs):
-                table = read_table(path)
-        except InputError as error:
-            return str(error)
-        return table.to_csv(), table.dtypes.to_dict(), table.attrs
-
-    assert seen(2) == (expected := seen(1))
-    assert ("row 12002" in expected) == (last in ("a word", '"x, y"'))
 
 
 @pytest.mark.parametrize(("slope", "passed_over"), [(0.0, False), (1.5, True)])
