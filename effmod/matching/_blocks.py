@@ -15,7 +15,7 @@ from effmod.matching._strata import Matched, Stratum
 #: Smaller blocks would lose many subjects at their edges, and save no time.
 FEWEST_IN_BLOCK = 100
 # Past this many people, effmod's own matches are in blocks. `benchmarks.matching blocks` chose the
-# size: smaller ones save little time, and twice as large ones take twice as long.
+# size: smaller ones save little time, and larger ones give little closer sets.
 _LARGE, _BLOCK_SIZE = 50_000, 1_000
 
 
