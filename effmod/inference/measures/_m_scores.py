@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -287,13 +287,14 @@ class MStatistic(CellStatistic):
             own[0] = 0.0
         if self._psi.is_mean:
             return [own - own.mean(axis=0) for own in adjusted]
-        differences = [_differencing(len(own)) @ own for own in adjusted]
+        differencing = lru_cache(1)(_differencing)
+        differences = [differencing(len(own)) @ own for own in adjusted]
         scalings = [scaling for *_, scaling in self._batches]
         scales = self._scales(
             [self._distances(own, by) for own, (_, by) in zip(differences, scalings, strict=True)]
         )
         return [
-            _differencing(len(own)).T @ self._apply_psi(part, scales, owners) / len(own)
+            differencing(len(own)).T @ self._apply_psi(part, scales, owners) / len(own)
             for own, part, (owners, _) in zip(adjusted, differences, scalings, strict=True)
         ]
 
