@@ -48,6 +48,9 @@ $(VENV)/.docs: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[docs]"
 	touch $@
 
+# uv takes a fraction of pip's time, but does not read pip's settings, such as a private index.
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev]"
+	$(BIN)/python -m pip install -q uv
+	$(BIN)/uv pip install -q -p $(VENV) --compile-bytecode -e ".[dev]" \
+		|| $(BIN)/python -m pip install -q -e ".[dev]"
 	touch $@
